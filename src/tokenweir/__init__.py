@@ -1,0 +1,76 @@
+"""Keep a fleet of workers inside its LLM rate limits, and account for every call."""
+
+from tokenweir._version import __version__
+from tokenweir.accounting.ledger import Ledger
+from tokenweir.backends.memory import MemoryBackendBuilder, SyncMemoryBackendBuilder
+from tokenweir.backends.protocol import RateLimiterBackend, SyncRateLimiterBackend
+from tokenweir.backends.redis import RedisBackendBuilder, SyncRedisBackendBuilder
+from tokenweir.config import PerModelConfig
+from tokenweir.errors import (
+    AcquireTimeoutError,
+    BackendUnavailableError,
+    CardinalityLimitExceededError,
+    DuplicateRefundError,
+    ForkedLimiterError,
+    FormatVersionError,
+    LedgerError,
+    LimiterClosedError,
+    RequestTooLargeError,
+    TokenweirError,
+    UnknownReservationError,
+)
+from tokenweir.limiter.async_limiter import RateLimiter
+from tokenweir.limiter.callbacks import (
+    LifecycleEvent,
+    RateLimiterCallbacks,
+    SyncRateLimiterCallbacks,
+    create_logging_callbacks,
+    create_sync_logging_callbacks,
+)
+from tokenweir.limiter.openai import create_openai_redis_rate_limiter, create_openai_redis_sync_rate_limiter
+from tokenweir.limiter.sync_limiter import SyncRateLimiter
+from tokenweir.providers.openai_counter import OpenAIUsageCounter, openai_model_family_getter
+from tokenweir.quotas import Quota, SecondsIn, UsageQuotas
+from tokenweir.reservation import CapacityReservation
+from tokenweir.telemetry.event import UsageEvent
+from tokenweir.wiring import Telemetry
+
+__all__ = [
+    "AcquireTimeoutError",
+    "BackendUnavailableError",
+    "CapacityReservation",
+    "CardinalityLimitExceededError",
+    "DuplicateRefundError",
+    "ForkedLimiterError",
+    "FormatVersionError",
+    "Ledger",
+    "LedgerError",
+    "LifecycleEvent",
+    "LimiterClosedError",
+    "MemoryBackendBuilder",
+    "OpenAIUsageCounter",
+    "PerModelConfig",
+    "Quota",
+    "RateLimiter",
+    "RateLimiterBackend",
+    "RateLimiterCallbacks",
+    "RedisBackendBuilder",
+    "RequestTooLargeError",
+    "SecondsIn",
+    "SyncMemoryBackendBuilder",
+    "SyncRateLimiter",
+    "SyncRateLimiterBackend",
+    "SyncRateLimiterCallbacks",
+    "SyncRedisBackendBuilder",
+    "Telemetry",
+    "TokenweirError",
+    "UnknownReservationError",
+    "UsageEvent",
+    "UsageQuotas",
+    "__version__",
+    "create_logging_callbacks",
+    "create_openai_redis_rate_limiter",
+    "create_openai_redis_sync_rate_limiter",
+    "create_sync_logging_callbacks",
+    "openai_model_family_getter",
+]

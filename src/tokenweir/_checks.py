@@ -1,0 +1,46 @@
+"""Checks on the numbers and names that users pass in."""
+
+import numbers
+from decimal import Decimal
+
+MAX_AMOUNT = 1e15
+"""Below 2**53, so whole amounts stay exact in Python's floats and Lua's."""
+
+
+def amount(value: object, what: str) -> float:
+    """Return `value` as a finite number that is not negative. Whole numbers stay `int`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+        raise ValueError(f"{what} must be a number, not {_shown(value)}")
+    number = int(value) if isinstance(value, numbers.Integral) else float(value)
+    if not 0 <= number <= MAX_AMOUNT:
+        raise ValueError(f"{what} must be a finite number from 0 to {MAX_AMOUNT:g}, not {_shown(value)}")
+    return number
+
+
+def positive(value: object, what: str) -> float:
+    number = amount(value, what)
+    if number == 0:
+        raise ValueError(f"{what} must be more than 0")
+    return number
+
+
+def whole(value: object, what: str) -> int:
+    """Return `value` as an `int` of at least 1."""
+    number = positive(value, what)
+    if number != int(number):
+        raise ValueError(f"{what} must be a whole number, not {value!r}")
+    return int(number)
+
+
+def name(value: object, what: str) -> str:
+    """Return `value` as a plain string that is safe to print."""
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"{what} must be a string that is not empty, not {_shown(value)}")
+    if not value.isprintable():
+        raise ValueError(f"{what} must not hold control characters: {_shown(value)}")
+    return str.__str__(value)
+
+
+def _shown(value: object) -> str:
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

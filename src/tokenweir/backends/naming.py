@@ -1,0 +1,35 @@
+"""The names that shared state is stored under."""
+
+import functools
+import re
+from urllib.parse import quote, unquote
+
+from tokenweir import _checks
+
+_LONGEST_PREFIX = 128
+
+
+def check_prefix(key_prefix: object) -> str:
+    prefix = _checks.name(key_prefix, "key_prefix")
+    if len(prefix) > _LONGEST_PREFIX:
+        raise ValueError(f"key_prefix must be at most {_LONGEST_PREFIX} characters, not {len(prefix)}")
+    if re.search(r"[\s:{}]", prefix):
+        raise ValueError(f"key_prefix must not hold spaces, colons or braces: {prefix!r}")
+    return prefix
+
+
+@functools.lru_cache(maxsize=16_384)
+def redis_keys(prefix: str, family: str) -> tuple[bytes, bytes]:
+    """A family's state and records. Percent-encoding keeps names apart; the braces keep both on one node."""
+    stem = f"{prefix}:tokenweir:{{{quote(family, safe='')}}}"
+    return f"{stem}:state".encode(), f"{stem}:records".encode()
+
+
+def redis_pattern(prefix: str) -> str:
+    """Matches the state key of every family under `prefix`."""
+    return re.sub(r"([\\*?\[\]])", r"\\\1", prefix) + ":tokenweir:{*}:state"
+
+
+def family_of(key: bytes | str) -> str:
+    text = key.decode() if isinstance(key, bytes) else key
+    return unquote(text[text.index("{") + 1 : text.index("}")])

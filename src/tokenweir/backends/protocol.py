@@ -1,0 +1,118 @@
+"""What a limiter asks of a backend: apply one batch to one family, atomically.
+
+A batch may be applied twice, because a reply can be lost. Reservation records make that harmless:
+a take whose record exists is granted without charge, and a refund whose record is gone does nothing.
+"""
+
+from typing import Protocol
+
+import msgspec
+
+from tokenweir.backends.bucket import Rule
+from tokenweir.backends.state import FamilyState
+
+
+class Plan(msgspec.Struct, array_like=True, frozen=True):
+    """A family as one worker has it configured. Every list of amounts follows the order of `rules`."""
+
+    family: str
+    rules: tuple[Rule, ...]
+    lifetime: float
+    """Seconds after which an unsettled reservation's record expires."""
+
+
+class Take(msgspec.Struct, array_like=True):
+    id: str
+    amounts: list[float]
+    waited: float = 0
+    """Seconds already spent in the worker's own queue, which count towards the request's turn."""
+    hold: float = 0
+    """Seconds for which a ticket keeps the request's place if it has to wait."""
+
+
+class Refund(msgspec.Struct, array_like=True):
+    id: str
+    unused: list[float]
+
+
+class Override(msgspec.Struct, array_like=True):
+    bucket: str
+    limit: float
+    """0 clears the override."""
+
+
+class Recollection(msgspec.Struct, array_like=True):
+    """What a worker remembers of a bucket, offered after the backend lost or missed some history."""
+
+    level: float
+    override: float
+    override_at: float
+
+
+class Batch(msgspec.Struct, omit_defaults=True):
+    """The parts are applied in the order of these fields."""
+
+    plan: Plan
+    worker: str
+    seen: tuple[float, float] | None = None
+    """The `born` and `stamp` of the last state that this worker saw."""
+    restore: list[Recollection] = []
+    overrides: list[Override] = []
+    refunds: list[Refund] = []
+    charges: list[Take] = []
+    """Granted whatever the level."""
+    takes: list[Take] = []
+    """Granted in order, until one has to wait."""
+    trace: bool = False
+
+    def record_ids(self) -> list[str]:
+        return [part.id for parts in (self.refunds, self.charges, self.takes) for part in parts]
+
+
+class Reply(msgspec.Struct):
+    now: float
+    state: FamilyState
+    stale: bool = False
+    """The state is not the one the worker saw. Nothing was applied; send again with `restore`."""
+    granted: int = 0
+    wait: float = 0
+    """Seconds until refill covers the first take that was not granted."""
+    missing: list[str] = []
+    """Refunds that had no record."""
+    created: list[str] = []
+    """Buckets that had no state, and started full."""
+    levels: list[list[float]] = []
+    """With `trace`: the levels before the first refund, then after each refund, charge and grant."""
+
+
+class Reading(msgspec.Struct):
+    """One family as it is stored."""
+
+    family: str
+    now: float
+    state: FamilyState
+    in_flight: int
+
+
+class RateLimiterBackend(Protocol):
+    """Storage for `RateLimiter`. Any exception but `FormatVersionError` counts as an outage."""
+
+    name: str
+
+    async def apply(self, batch: Batch) -> Reply: ...
+
+    async def read(self) -> list[Reading]: ...
+
+    async def aclose(self) -> None: ...
+
+
+class SyncRateLimiterBackend(Protocol):
+    """Storage for `SyncRateLimiter`, which calls it from several threads at once."""
+
+    name: str
+
+    def apply(self, batch: Batch) -> Reply: ...
+
+    def read(self) -> list[Reading]: ...
+
+    def close(self) -> None: ...

@@ -1,0 +1,22 @@
+"""The Lua scripts, assembled from the files in `lua/`."""
+
+import functools
+import hashlib
+from pathlib import Path
+from typing import NamedTuple
+
+_PARTS = {"apply": ("bucket", "state", "apply"), "read": ("read",)}
+
+
+class Script(NamedTuple):
+    source: str
+    sha: str
+
+
+@functools.cache
+def load(name: str) -> Script:
+    package = Path(__file__).parents[1]
+    # A wheel carries the folder inside the package; a checkout keeps it at the top.
+    folder = package / "lua" if (package / "lua").is_dir() else package.parents[1] / "lua"
+    source = "\n".join((folder / f"{part}.lua").read_text(encoding="utf-8") for part in _PARTS[name])
+    return Script(source, hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest())

@@ -1,0 +1,24 @@
+"""`tokenweir export`"""
+
+import sys
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from tokenweir.accounting import export as formats
+from tokenweir.accounting.ledger import Ledger
+from tokenweir.wiring import default_ledger
+
+
+class Format(StrEnum):
+    jsonl = "jsonl"
+
+
+def export(
+    ledger: Annotated[str | None, typer.Option(metavar="PATH", help="The default is your local ledger.")] = None,
+    format: Annotated[Format, typer.Option(help="One event a line.")] = Format.jsonl,
+) -> None:
+    """Print a ledger's events."""
+    with Ledger(ledger or default_ledger()) as opened:
+        sys.stdout.buffer.writelines(getattr(formats, format)(opened.events()))

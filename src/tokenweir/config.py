@@ -1,0 +1,35 @@
+"""What a limiter needs to know about a model."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from tokenweir import _checks
+from tokenweir.quotas import UsageQuotas
+
+UsageCounter = Callable[..., Mapping[str, float]]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class PerModelConfig:
+    """A model's quotas.
+
+    Models with the same `model_family` draw on the same buckets; the default is the model's own name.
+    `usage_counter` turns the arguments of `acquire_capacity_for_request` into usage.
+    """
+
+    quotas: UsageQuotas
+    usage_counter: UsageCounter | None = None
+    model_family: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.quotas, UsageQuotas):
+            raise ValueError(f"quotas must be UsageQuotas([...]), not {type(self.quotas).__name__}")
+        if self.model_family is not None:
+            object.__setattr__(self, "model_family", _checks.name(self.model_family, "model_family"))
+        counter = self.usage_counter
+        if counter is not None and (not callable(counter) or inspect.iscoroutinefunction(counter)):
+            raise ValueError("usage_counter must be a plain (not async) function that returns usage")
+
+
+ConfigSource = PerModelConfig | Callable[[str], PerModelConfig]

@@ -1,0 +1,113 @@
+"""What tokenweir raises. Each error has a stable `reason` for code to branch on."""
+
+from typing import Any, ClassVar
+
+
+class TokenweirError(Exception):
+    """The base of tokenweir's own errors. Bad arguments raise plain `ValueError` or `TypeError`."""
+
+    reason: ClassVar[str] = "error"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Process pools pickle errors, and the default would call __init__ without its keywords.
+        return _rebuild, (type(self), self.args), self.__dict__
+
+
+def _rebuild(kind: type[TokenweirError], args: tuple[object, ...]) -> TokenweirError:
+    error = kind.__new__(kind)
+    error.args = args
+    return error
+
+
+class AcquireTimeoutError(TokenweirError, TimeoutError):
+    """Capacity did not come within `timeout`. Nothing was charged.
+
+    `metric` and `per_seconds` name the quota that was short, and `retry_after` estimates the seconds
+    until the same request would be admitted. All three are `None` if the backend had not answered.
+    """
+
+    reason = "acquire_timeout"
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        model_family: str,
+        metric: str | None = None,
+        per_seconds: int | None = None,
+        retry_after: float | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.model_family = model_family
+        self.metric = metric
+        self.per_seconds = per_seconds
+        self.retry_after = retry_after
+
+
+class RequestTooLargeError(TokenweirError, ValueError):
+    """The request asks for more than a full bucket holds, so no wait would help."""
+
+    reason = "request_too_large"
+
+    def __init__(self, *, model_family: str, metric: str, per_seconds: int, requested: float, limit: float) -> None:
+        super().__init__(
+            f"a request for {requested:,.10g} {metric} can never fit the quota of {limit:,.10g} {metric} "
+            f"per {per_seconds} s for {model_family!r}; ask for less or raise the limit"
+        )
+        self.model_family = model_family
+        self.metric = metric
+        self.per_seconds = per_seconds
+        self.requested = requested
+        self.limit = limit
+
+
+class DuplicateRefundError(TokenweirError, ValueError):
+    """The reservation is already settled."""
+
+    reason = "already_refunded"
+
+
+class UnknownReservationError(TokenweirError, ValueError):
+    """The reservation came from another limiter."""
+
+    reason = "unknown_reservation"
+
+
+class CardinalityLimitExceededError(TokenweirError, ValueError):
+    """One of the limiter's `max_*` caps was reached."""
+
+    reason = "cardinality_limit_exceeded"
+
+
+class LimiterClosedError(TokenweirError, RuntimeError):
+    """The limiter was closed before or during the call."""
+
+    reason = "limiter_closed"
+
+
+class ForkedLimiterError(TokenweirError, RuntimeError):
+    """The limiter was made in another process."""
+
+    reason = "forked_limiter"
+
+
+class BackendUnavailableError(TokenweirError, ConnectionError):
+    """The backend failed or did not answer in time. Its own error is the `__cause__`."""
+
+    reason = "backend_unavailable"
+
+
+class FormatVersionError(TokenweirError):
+    """Stored data was written by a newer tokenweir. It has not been touched."""
+
+    reason = "newer_format"
+
+    @classmethod
+    def about(cls, what: str, found: object, known: int) -> "FormatVersionError":
+        return cls(f"{what} has format {found}, and this tokenweir reads up to {known}; upgrade tokenweir")
+
+
+class LedgerError(TokenweirError):
+    """The ledger is missing, damaged or something other than a ledger."""
+
+    reason = "ledger_unusable"

@@ -1,0 +1,36 @@
+"""The usage event of a settled claim."""
+
+from datetime import UTC, datetime, timedelta
+from time import monotonic
+
+from tokenweir.limiter.jobs import Claim
+from tokenweir.limiter.layout import Usage
+from tokenweir.telemetry.event import UsageEvent
+
+
+def counted(usage: Usage) -> UsageEvent:
+    """An event with whichever token counts the metrics of `usage` give."""
+    tokens_in, tokens_out, total = (
+        None if (amount := usage.get(metric)) is None else round(amount)
+        for metric in ("input_tokens", "output_tokens", "tokens")
+    )
+    if tokens_in is not None and tokens_out is not None:
+        total = tokens_in + tokens_out
+    return UsageEvent(input_tokens=tokens_in, output_tokens=tokens_out, total_tokens=total)
+
+
+def settled(claim: Claim, charged: Usage, event: UsageEvent) -> UsageEvent:
+    """Add to `event` what only the limiter knows."""
+    granted_at = claim.arrived if claim.granted_at is None else claim.granted_at
+    latency = monotonic() - granted_at
+    event.response_completed_at = now = datetime.now(UTC)
+    event.request_started_at = now - timedelta(seconds=latency)
+    event.latency_ms = round(latency * 1000, 3)
+    event.wait_ms = round((granted_at - claim.arrived) * 1000, 3)
+    event.model = event.model or claim.model
+    event.model_family = claim.family
+    event.reservation_id = claim.id
+    event.request_id = claim.request_id
+    event.reserved = claim.usage
+    event.charged = charged
+    return event

@@ -1,0 +1,45 @@
+"""A limiter's settings, checked once."""
+
+from dataclasses import dataclass, fields
+from typing import Literal, get_args
+
+from tokenweir import _checks
+
+OutagePolicy = Literal["raise", "allow", "local"]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Options:
+    callback_timeout: float | None
+    refill_pause_seconds: float | None
+    on_outage: OutagePolicy
+    local_share: float | None
+    backend_timeout: float
+    close_drain_timeout_seconds: float
+    max_reservation_lifetime_seconds: float
+    max_model_families: int
+    max_metrics_per_family: int
+    max_aliases: int
+    max_in_flight_reservations: int
+    max_model_family_length: int
+    max_metric_length: int
+    max_alias_length: int
+    pid_check: bool
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if field.type is int:
+                _checks.whole(getattr(self, field.name), field.name)
+        _checks.positive(self.backend_timeout, "backend_timeout")
+        _checks.positive(self.max_reservation_lifetime_seconds, "max_reservation_lifetime_seconds")
+        _checks.amount(self.close_drain_timeout_seconds, "close_drain_timeout_seconds")
+        if self.callback_timeout is not None:
+            _checks.positive(self.callback_timeout, "callback_timeout")
+        if self.refill_pause_seconds is not None:
+            _checks.amount(self.refill_pause_seconds, "refill_pause_seconds")
+        if self.on_outage not in get_args(OutagePolicy):
+            raise ValueError(f"on_outage must be 'raise', 'allow' or 'local', not {self.on_outage!r}")
+        if (self.on_outage == "local") != (self.local_share is not None):
+            raise ValueError("on_outage='local' and local_share go together; for 8 workers pass local_share=1/8")
+        if self.local_share is not None and _checks.positive(self.local_share, "local_share") > 1:
+            raise ValueError(f"local_share is a fraction of the quota, at most 1, not {self.local_share}")

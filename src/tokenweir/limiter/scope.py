@@ -1,0 +1,54 @@
+"""`reserve()`: a reservation that is settled when its block ends."""
+
+import warnings
+from collections.abc import Mapping
+
+from tokenweir.limiter import events
+from tokenweir.limiter.core import Core
+from tokenweir.limiter.jobs import Claim
+from tokenweir.limiter.layout import Usage, checked
+from tokenweir.limiter.steps import Steps
+from tokenweir.reservation import CapacityReservation
+from tokenweir.telemetry.event import UsageEvent
+
+
+class ReservedCall:
+    """What `with limiter.reserve(...)` yields."""
+
+    def __init__(self, core: Core, claim: Claim, usage_on_error: Mapping[str, float] | None) -> None:
+        self.reservation = CapacityReservation(claim)
+        self._core = core
+        self._claim = claim
+        self._actual: tuple[Usage, Usage] | None = None
+        self._on_error = None if usage_on_error is None else self._read(usage_on_error, "usage_on_error")
+
+    def set_actual_usage(self, actual_usage: Mapping[str, float]) -> None:
+        """Say what the call used. Raises `ValueError` for bad usage, or once the block has ended."""
+        self._core.own(self.reservation)
+        self._actual = self._read(actual_usage, "actual_usage")
+
+    def _read(self, usage: Mapping[str, float], what: str) -> tuple[Usage, Usage]:
+        given = checked(usage, what)
+        return given, self._core.fit(self._claim, given, what)
+
+    def _settle(self, error: BaseException | None) -> Steps | None:
+        claim = self._claim
+        if claim.settled:  # The block refunded `reservation` itself.
+            return None
+        known = self._actual or (self._on_error if error else None)
+        if known:
+            charged, event = known[1], events.counted(known[0])
+        else:
+            charged, event = claim.usage, UsageEvent() if error else events.counted(claim.given)
+        if self._actual is None:
+            event.usage_source = "estimated"
+        if error:
+            event.mark_failed(error)
+        steps = self._core.settle(claim, charged, event)
+        if not known and not error:
+            warnings.warn(
+                "reserve() ended without set_actual_usage(), so the whole reservation counts as used",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        return steps

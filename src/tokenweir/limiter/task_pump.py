@@ -1,0 +1,99 @@
+"""The pump for asyncio. Its tasks live only while there is work."""
+
+import asyncio
+import contextvars
+import threading
+from collections.abc import Awaitable, Callable
+from time import monotonic
+
+from tokenweir.backends.protocol import Batch, Reply
+from tokenweir.limiter.lane import Lane, Sent
+from tokenweir.limiter.pump import MOST_CALLS, Pump
+
+
+class TaskPump(Pump):
+    def __init__(self, apply: Callable[[Batch], Awaitable[Reply]], lock: threading.RLock) -> None:
+        super().__init__(lock)
+        self._apply = apply
+        self._loop: asyncio.AbstractEventLoop | None = None
+        self._workers: set[asyncio.Task[None]] = set()
+        self._carriers: dict[Sent, asyncio.Task[None]] = {}
+        self._starting = False
+
+    def kick(self, lane: Lane) -> None:
+        loop = asyncio._get_running_loop()
+        if loop is not self._loop and loop is not None and not (self._loop and self._loop.is_running()):
+            self._move_to(loop)
+        super().kick(lane)
+
+    def _move_to(self, loop: asyncio.AbstractEventLoop) -> None:
+        """Take up on a new loop what one that has stopped left undone."""
+        self._loop, self._starting = loop, False
+        self._workers.clear()
+        self._carriers.clear()
+        alarms, self._alarms = self._alarms, {}
+        for lane in alarms:
+            if lane.sent:
+                lane.fail(lane.sent, RuntimeError("the event loop stopped"), monotonic())
+            self.kick(lane)
+
+    def _hire(self) -> None:
+        loop = self._loop
+        if loop is None or loop.is_closed() or self._starting or len(self._workers) >= MOST_CALLS:
+            return
+        if asyncio._get_running_loop() is not loop:
+            loop.call_soon_threadsafe(self._hire)
+            return
+        self._starting = True
+        # An empty context, so that a batch is not traced as part of whichever caller came first.
+        task = loop.create_task(self._work(), name="tokenweir-pump", context=contextvars.Context())
+        if not task.done():
+            self._workers.add(task)
+
+    async def _work(self) -> None:
+        task = asyncio.current_task()
+        assert task is not None
+        self._starting = False
+        try:
+            while True:
+                with self._lock:
+                    work = self._next()
+                    if work is None:
+                        return
+                    if self._ready:
+                        self._hire()
+                await self._carry(*work, task)
+        finally:
+            self._workers.discard(task)
+
+    async def _carry(self, lane: Lane, sent: Sent, task: "asyncio.Task[None]") -> None:
+        self._carriers[sent] = task
+        outcome: Reply | BaseException
+        try:
+            outcome = await self._apply(sent.batch)
+        except asyncio.CancelledError as error:
+            with self._lock:
+                lane.fail(sent, error, monotonic())
+                self._arm(lane)
+            raise
+        except Exception as error:  # noqa: BLE001 - the outage policy decides what callers see
+            outcome = error
+        finally:
+            self._carriers.pop(sent, None)
+        with self._lock:
+            self._finish(lane, sent, outcome)
+
+    def _call_at(self, when: float, lane: Lane) -> None:
+        assert self._loop is not None
+        self._loop.call_later(when - monotonic(), self._on_alarm, lane, when)
+
+    def _on_alarm(self, lane: Lane, when: float) -> None:
+        with self._lock:
+            self._ring(lane, when)
+
+    def _abandon(self, sent: Sent) -> None:
+        if task := self._carriers.pop(sent, None):
+            self._workers.discard(task)
+            task.cancel()
+            if self._ready:
+                self._hire()

@@ -1,0 +1,76 @@
+"""What a limiter can tell of itself without asking its backend."""
+
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+from tokenweir.errors import AcquireTimeoutError
+from tokenweir.limiter.jobs import Claim, Levels
+from tokenweir.limiter.lane import Lane
+
+if TYPE_CHECKING:
+    from tokenweir.limiter.core import Core
+
+
+def levels(lane: Lane, now: float) -> Levels:
+    layout = lane.layout
+    pairs = lane.mirror.buckets(layout.plan, now)
+    return {id: bucket.level for id, (bucket, _) in zip(layout.bucket_ids, pairs, strict=True)}
+
+
+def timeout_error(claim: Claim, now: float) -> AcquireTimeoutError:
+    lane, layout = claim.lane, claim.lane.layout
+    opening = f"no capacity for {claim.family!r} within {claim.deadline - claim.arrived:.3g} s"
+    if not claim.waiting or not layout.metrics:
+        return AcquireTimeoutError(f"{opening}: the backend had not answered", model_family=claim.family)
+    # A retry joins the back of the line, so it waits for all that is in it now.
+    waits = lane.mirror.waits(layout.plan, layout.amounts(lane.line.demand), lane.worker, now)
+    wait, limit, (metric, window) = max(zip(waits, lane.mirror.limits(layout.plan), layout.bucket_ids, strict=True))
+    return AcquireTimeoutError(
+        f"{opening}: the quota of {limit:,.10g} {metric} per {window} s is used up; retry in {wait:,.2f} s",
+        model_family=claim.family,
+        metric=metric,
+        per_seconds=window,
+        retry_after=wait,
+    )
+
+
+def snapshot(core: "Core", backend_type: str) -> dict[str, Any]:
+    core.check_process()
+    now = monotonic()
+    with core.lock:
+        core.forget_abandoned(now)
+        lanes = list(core.registry.lanes.values())
+        waiters = sum(len(lane.line.claims) for lane in lanes)
+        in_flight = max(len(core.claims) - waiters, 0)
+    down = [lane for lane in lanes if lane.link.down]
+    return {
+        "in_flight_reservations": in_flight,
+        "model_families": len(lanes),
+        "backend_type": backend_type,
+        "marker_count_estimate": in_flight,
+        "refund_dedup_count_estimate": 0,
+        "waiters": waiters,
+        "buckets": [row for lane in lanes for row in _bucket_rows(lane, now)],
+        "backend": {
+            "available": not down,
+            "on_outage": core.options.on_outage,
+            "unavailable_families": [lane.layout.plan.family for lane in down],
+            "error": type(down[0].link.error).__name__ if down else None,
+        },
+        "telemetry": core.recorder.stats() if core.recorder else None,
+    }
+
+
+def _bucket_rows(lane: Lane, now: float) -> list[dict[str, Any]]:
+    layout = lane.layout
+    pairs = lane.mirror.buckets(layout.plan, now) if lane.mirror.seen() or lane.link.down else []
+    return [
+        {
+            "model_family": layout.plan.family,
+            "metric": metric,
+            "per_seconds": window,
+            "limit": bucket.limit,
+            "level": bucket.level,
+        }
+        for (metric, window), (bucket, _) in zip(layout.bucket_ids, pairs, strict=False)
+    ]

@@ -1,0 +1,1 @@
+"""What is known about each provider, as pure functions and data."""

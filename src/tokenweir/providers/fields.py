@@ -1,0 +1,68 @@
+"""Reads fields from whatever a provider or its SDK returned: dicts or objects, whole or not."""
+
+import functools
+import re
+from collections.abc import Mapping, Sequence
+from decimal import Decimal
+from typing import Any
+
+
+def field(source: object, path: str) -> Any:
+    """The value at a dotted path, or `None`. A camelCase name also finds its snake_case twin."""
+    for name, twin in _names(path):
+        if source is None:
+            return None
+        if type(source) is dict or isinstance(source, Mapping):
+            found = source.get(name)
+            source = source.get(twin) if found is None and twin else found
+        else:
+            found = getattr(source, name, None)
+            source = getattr(source, twin, None) if found is None and twin else found
+    return source
+
+
+def count(source: object, *paths: str) -> int | None:
+    """The first of `paths` that holds a plausible count."""
+    for path in paths:
+        value = field(source, path)
+        if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= 1e14:
+            return round(value)
+    return None
+
+
+def money(source: object, *paths: str) -> Decimal | None:
+    for path in paths:
+        value = field(source, path)
+        if isinstance(value, int | float | Decimal) and not isinstance(value, bool) and 0 <= float(value) <= 1e14:
+            return Decimal(str(value))
+    return None
+
+
+def label(source: object, *paths: str) -> str | None:
+    """The first of `paths` that holds an identifier. Free text is not one, as it could quote a prompt."""
+    for path in paths:
+        value = field(source, path)
+        value = getattr(value, "value", value)
+        if isinstance(value, str) and _IDENTIFIER.fullmatch(value):
+            return value
+    return None
+
+
+def items(source: object, path: str) -> Sequence[Any]:
+    value = field(source, path)
+    return value if isinstance(value, list | tuple) else ()
+
+
+def total(*counts: int | None) -> int | None:
+    """The sum of the counts that are known, if any is."""
+    known = [count for count in counts if count is not None]
+    return sum(known) if known else None
+
+
+_IDENTIFIER = re.compile(r"[\w@][\w.:/@+~-]{0,255}")
+
+
+@functools.cache
+def _names(path: str) -> tuple[tuple[str, str], ...]:
+    twins = ((name, re.sub("[A-Z]", lambda capital: f"_{capital[0].lower()}", name)) for name in path.split("."))
+    return tuple((name, twin if twin != name else "") for name, twin in twins)

@@ -1,0 +1,186 @@
+"""Takes events from callers and never raises into them."""
+
+import asyncio
+import atexit
+import hashlib
+import hmac
+import os
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from time import monotonic
+from typing import Any, Protocol, Self
+
+from tokenweir import _checks
+from tokenweir.telemetry.context import Context, capture
+from tokenweir.telemetry.destination import Destination
+from tokenweir.telemetry.event import UsageEvent, encode_event
+from tokenweir.telemetry.folder import Folder
+from tokenweir.telemetry.health import Health
+from tokenweir.telemetry.sender import Sender
+from tokenweir.telemetry.settings import Settings
+from tokenweir.telemetry.spool import Spool
+
+_EXIT_SECONDS = 2.0
+
+
+class Sink(Protocol):
+    """Sees each event as it is emitted, in the caller's thread. It must be quick."""
+
+    def record(self, event: UsageEvent) -> None: ...
+
+
+class Watched(Protocol):
+    def snapshot_state(self) -> dict[str, Any]: ...
+
+
+class _Line:
+    """One process's spool and sender. A forked child gets its own."""
+
+    def __init__(self, destination: Destination, settings: Settings, health: Health) -> None:
+        durable = settings.durability == "durable_local"
+        folder = Folder(settings.spool_dir, destination.address) if durable else None
+        self.spool = Spool(folder, settings, health)
+        self.sender = Sender(self.spool, destination, settings, health)
+
+
+class Recorder:
+    def __init__(
+        self, new_destination: Callable[[], Destination] | None, settings: Settings, sinks: Sequence[Sink]
+    ) -> None:
+        self.limiters: weakref.WeakSet[Watched] = weakref.WeakSet()
+        self._new_destination = new_destination if settings.enabled else None
+        self._settings = settings
+        self._sinks = tuple(sinks)
+        self._closed = False
+        self._lost = 0
+        self._line: _Line | None = None
+        self._starts: dict[int, threading.Lock] = {}
+        self._inherited: list[_Line | None] = []
+        self._start()
+
+    def watch(self, limiter: Watched) -> None:
+        """Let sinks that report bucket levels find a limiter."""
+        self.limiters.add(limiter)
+
+    def emit(self, event: UsageEvent, context: Context | None = None) -> None:
+        """Add the context to `event` and spool it. When this returns, a durable event survives a kill."""
+        if not self._settings.enabled:
+            return
+        try:
+            line = self._own_line()
+            self._describe(event, self._settings.context.under(context or capture()))
+            self._health.count("emitted")
+            if line is not None:
+                line.spool.append(encode_event(event))
+                line.sender.nudge()
+                if self._closed:
+                    line.spool.release()
+        except Exception as error:  # noqa: BLE001 - telemetry never hurts the application
+            self._health.dropped(f"internal {type(error).__name__}")
+        for sink in self._sinks:
+            try:
+                sink.record(event)
+            except Exception as error:  # noqa: BLE001 - as above
+                self._health.count("sink_errors")
+                self._health.warn("sink", "%s failed: %s", type(sink).__name__, type(error).__name__)
+
+    def flush(self, timeout: float = 10.0) -> bool:
+        """Deliver what is waiting. `True` means that all of it arrived, and none was lost since the last flush."""
+        seconds = _checks.amount(timeout, "timeout")
+        line = self._own_line()
+        if line is None:
+            return True
+        drained = not line.spool.count if self._closed else line.sender.flush(seconds)
+        lost, self._lost = self._lost, self._health.drops.total() + self._health.counts["set_aside"]
+        return drained and lost == self._lost
+
+    async def aflush(self, timeout: float = 10.0) -> bool:
+        return await asyncio.to_thread(self.flush, timeout)
+
+    def close(self, timeout: float = 5.0) -> bool:
+        """Flush and stop. What is left, or emitted later, stays in a durable spool for the next process."""
+        give_up = monotonic() + _checks.amount(timeout, "timeout")
+        line = self._own_line()
+        if not self._closed:
+            self._all_delivered = self.flush(timeout)
+            self._closed = True
+            _open.discard(self)
+            if line is not None:
+                line.sender.stop(max(give_up - monotonic(), 0.05))
+                line.spool.release()
+        return self._all_delivered
+
+    async def aclose(self, timeout: float = 5.0) -> bool:
+        return await asyncio.to_thread(self.close, timeout)
+
+    def stats(self) -> dict[str, Any]:
+        """This process's counters, with no addresses or keys. docs/telemetry.md lists them."""
+        line, health = self._own_line(), self._health
+        counters = ("emitted", "delivered", "set_aside", "failed_deliveries", "damaged_files", "sink_errors")
+        return {name: health.counts[name] for name in counters} | {
+            "pending": line.spool.count if line else 0,
+            "pending_bytes": line.spool.size if line else 0,
+            "dropped": health.drops.total(),
+            "dropped_by_reason": dict(health.drops),
+            "durable": bool(line and line.spool.is_durable),
+            "last_error": health.last_error,
+        }
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    def _own_line(self) -> _Line | None:
+        pid = os.getpid()
+        if pid != self._pid:
+            with self._starts.setdefault(pid, threading.Lock()):  # A lock from before the fork may be held.
+                if pid != self._pid:
+                    self._inherited.append(self._line)  # Kept, so that nothing of the parent's is closed here.
+                    self._start()
+        return self._line
+
+    def _start(self) -> None:
+        self._health = Health()
+        self._lost = 0
+        self._all_delivered = True
+        if self._new_destination is not None:
+            self._line = _Line(self._new_destination(), self._settings, self._health)
+            _open.add(self)
+            # A multiprocessing worker ends without running atexit, but it does run these.
+            if (workers := sys.modules.get("multiprocessing.util")) is not None:
+                workers.Finalize(None, _close_all, exitpriority=0)
+        self._pid: int = os.getpid()
+
+    def _describe(self, event: UsageEvent, context: Context) -> None:
+        settings = self._settings
+        event.project_id, event.environment = settings.project_id, settings.environment
+        for name, value in context.fields.items():
+            if name != "user_id":
+                setattr(event, name, value)
+        if event.user_id_hash is None and (user := context.fields.get("user_id")) is not None:
+            key = settings.user_id_key
+            digest = hmac.new(key, user.encode(), "sha256") if key else hashlib.sha256(user.encode())
+            event.user_id_hash = digest.hexdigest()
+        if context.tags:
+            event.tags = dict(context.tags)
+
+
+_open: set[Recorder] = set()
+
+
+@atexit.register
+def _close_all() -> None:
+    give_up = monotonic() + _EXIT_SECONDS
+    for recorder in list(_open):
+        if recorder._pid == os.getpid():
+            recorder.close(max(give_up - monotonic(), 0))

@@ -1,0 +1,42 @@
+"""What one call used."""
+
+from decimal import Decimal
+from typing import Annotated
+
+import msgspec
+
+Count = Annotated[int, msgspec.Meta(ge=0, le=10**15)]
+
+
+class TokenUsage(msgspec.Struct, kw_only=True, omit_defaults=True):
+    """Counts for one call, with the same meaning for every provider. `None` means unknown.
+
+    Counts are inclusive: `input_tokens` contains cache reads, cache writes and every input modality;
+    `output_tokens` contains reasoning, predictions and every output modality.
+    """
+
+    input_tokens: Count | None = None
+    output_tokens: Count | None = None
+    total_tokens: Count | None = None
+    cached_input_tokens: Count | None = None
+    cache_write_tokens: Count | None = None
+    cache_write_5m_tokens: Count | None = None
+    cache_write_1h_tokens: Count | None = None
+    reasoning_tokens: Count | None = None
+    text_tokens_in: Count | None = None
+    text_tokens_out: Count | None = None
+    audio_tokens_in: Count | None = None
+    audio_tokens_out: Count | None = None
+    image_tokens_in: Count | None = None
+    image_tokens_out: Count | None = None
+    video_tokens_in: Count | None = None
+    cached_audio_tokens: Count | None = None
+    cached_image_tokens: Count | None = None
+    cached_video_tokens: Count | None = None
+    accepted_prediction_tokens: Count | None = None
+    rejected_prediction_tokens: Count | None = None
+    web_search_requests: Count | None = None
+    tool_calls: Count | None = None
+    images_generated: Count | None = None
+    service_tier: str | None = None
+    provider_cost_cents: Decimal | None = None
