@@ -71,7 +71,7 @@ class Batch(msgspec.Struct, omit_defaults=True):
 
 class Reply(msgspec.Struct):
     now: float
-    state: FamilyState
+    state: FamilyState = msgspec.field(default_factory=FamilyState)
     stale: bool = False
     """The state is not the one the worker saw. Nothing was applied; send again with `restore`."""
     granted: int = 0

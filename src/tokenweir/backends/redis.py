@@ -1,6 +1,9 @@
 """Buckets in Redis or Valkey: one script call per batch, and no locks."""
 
+import functools
 import inspect
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from typing import Any
 
 import msgspec
@@ -8,13 +11,13 @@ import msgspec
 from tokenweir import _checks, _extras
 from tokenweir.backends import naming, scripts
 from tokenweir.backends.protocol import Batch, Reading, Reply
-from tokenweir.backends.state import FORMAT, FamilyState
+from tokenweir.backends.redis_wire import BINARY, Wire, wire_for
+from tokenweir.backends.state import FORMAT, FamilyState, unpack
 from tokenweir.errors import FormatVersionError
 
 WEEK = 7 * 86_400
 
 _encode = msgspec.json.Encoder().encode
-_decode = msgspec.json.Decoder(Reply | int).decode
 
 
 class _RedisBackend:
@@ -60,10 +63,11 @@ class _RedisBackend:
         return *naming.redis_keys(self._prefix, batch.plan.family), _encode(batch), self._ttl
 
     @staticmethod
-    def _reply(raw: bytes | str) -> Reply:
-        reply: Reply | int = _decode(raw)
-        if isinstance(reply, int):
-            raise FormatVersionError.about("the limiter's state in Redis", reply, FORMAT)
+    def _reply(raw: list[bytes] | int) -> Reply:
+        if isinstance(raw, int):
+            raise FormatVersionError.about("the limiter's state in Redis", raw, FORMAT)
+        reply = unpack(raw[1], Reply)
+        reply.state = unpack(raw[0], FamilyState)
         return reply
 
     @staticmethod
@@ -88,25 +92,40 @@ class RedisBackendBuilder(_RedisBackend):
     _is_async = True
 
     async def apply(self, batch: Batch) -> Reply:
-        return self._reply(await self._run(self._apply, self._arguments(batch)))
+        async with self.session() as apply:
+            return await apply(batch)
+
+    @asynccontextmanager
+    async def session(self) -> AsyncIterator[Callable[[Batch], Awaitable[Reply]]]:
+        """An `apply` for batches that follow one another closely, which can share a connection."""
+        async with self._wire(self._client) as wire:
+
+            async def apply(batch: Batch) -> Reply:
+                return self._reply(await self._run(wire, self._apply, self._arguments(batch)))
+
+            yield apply
 
     async def read(self) -> list[Reading]:
-        rows = {}
+        rows, wire = {}, Wire(self._client)
         async for key in self._client.scan_iter(match=naming.redis_pattern(self._prefix), count=1000):
             family = naming.family_of(key)
-            rows[family] = await self._run(self._read, naming.redis_keys(self._prefix, family))
+            rows[family] = await self._run(wire, self._read, naming.redis_keys(self._prefix, family))
         return self._readings(rows)
 
     async def aclose(self) -> None:
         if self._owns_client:
             await self._client.aclose()
 
-    async def _run(self, script: scripts.Script, arguments: tuple[bytes, ...]) -> Any:
+    @functools.cached_property
+    def _wire(self) -> type[Wire]:
+        return wire_for(self._client)
+
+    async def _run(self, wire: Wire, script: scripts.Script, arguments: tuple[bytes, ...]) -> Any:
         try:
-            return await self._client.execute_command("EVALSHA", script.sha, 2, *arguments)
+            return await wire.send(b"EVALSHA", script.sha, b"2", *arguments)
         except self._no_script:
             # EVAL also caches the script, and on the one node that needs it.
-            return await self._client.execute_command("EVAL", script.source, 2, *arguments)
+            return await wire.send(b"EVAL", script.source, b"2", *arguments)
 
 
 class SyncRedisBackendBuilder(_RedisBackend):
@@ -132,6 +151,6 @@ class SyncRedisBackendBuilder(_RedisBackend):
 
     def _run(self, script: scripts.Script, arguments: tuple[bytes, ...]) -> Any:
         try:
-            return self._client.execute_command("EVALSHA", script.sha, 2, *arguments)
+            return self._client.execute_command("EVALSHA", script.sha, 2, *arguments, **BINARY)
         except self._no_script:
-            return self._client.execute_command("EVAL", script.source, 2, *arguments)
+            return self._client.execute_command("EVAL", script.source, 2, *arguments, **BINARY)

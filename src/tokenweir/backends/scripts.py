@@ -5,12 +5,12 @@ import hashlib
 from pathlib import Path
 from typing import NamedTuple
 
-_PARTS = {"apply": ("bucket", "state", "apply"), "read": ("read",)}
+_PARTS = {"apply": ("bucket", "apply"), "read": ("read",)}
 
 
 class Script(NamedTuple):
-    source: str
-    sha: str
+    source: bytes
+    sha: bytes
 
 
 @functools.cache
@@ -18,5 +18,5 @@ def load(name: str) -> Script:
     package = Path(__file__).parents[1]
     # A wheel carries the folder inside the package; a checkout keeps it at the top.
     folder = package / "lua" if (package / "lua").is_dir() else package.parents[1] / "lua"
-    source = "\n".join((folder / f"{part}.lua").read_text(encoding="utf-8") for part in _PARTS[name])
-    return Script(source, hashlib.sha1(source.encode(), usedforsecurity=False).hexdigest())
+    source = b"\n".join((folder / f"{part}.lua").read_bytes() for part in _PARTS[name])
+    return Script(source, hashlib.sha1(source, usedforsecurity=False).hexdigest().encode())

@@ -1,11 +1,16 @@
 """What a backend stores for one family, and its stored form."""
 
+from typing import TypeVar
+
 import msgspec
 
 from tokenweir.backends.bucket import Bucket
 from tokenweir.errors import FormatVersionError
 
 FORMAT = 1
+
+_T = TypeVar("_T")
+_OPEN_BRACE = ord("{")
 
 
 class Ticket(msgspec.Struct, array_like=True):
@@ -18,7 +23,7 @@ class Ticket(msgspec.Struct, array_like=True):
 
 
 class FamilyState(msgspec.Struct):
-    """One JSON document. Reservation records are stored beside it, since their number varies."""
+    """One MessagePack document. Reservation records are stored beside it, since their number varies."""
 
     format: int = FORMAT
     born: float = 0
@@ -29,22 +34,25 @@ class FamilyState(msgspec.Struct):
     """By worker."""
 
     def encode(self) -> bytes:
-        return msgspec.json.encode(self)
+        return msgspec.msgpack.encode(self)
 
     @staticmethod
-    def decode(stored: bytes | str | None) -> "FamilyState":
+    def decode(stored: bytes | None) -> "FamilyState":
         """Read what `encode` wrote; `None` gives a new family. Raises `FormatVersionError`."""
         if stored is None:
             return FamilyState()
-        found = _versions.decode(stored).format
+        found = unpack(stored, _Version).format
         if found > FORMAT:
             raise FormatVersionError.about("the limiter's stored state", found, FORMAT)
-        return _states.decode(stored)
+        return unpack(stored, FamilyState)
 
 
 class _Version(msgspec.Struct):
     format: int
 
 
-_versions = msgspec.json.Decoder(_Version)
-_states = msgspec.json.Decoder(FamilyState)
+def unpack(data: bytes, kind: type[_T]) -> _T:
+    """Read MessagePack, or the JSON that the script writes on a server without it (fakeredis)."""
+    if data[0] == _OPEN_BRACE:
+        return msgspec.json.decode(data, type=kind)
+    return msgspec.msgpack.decode(data, type=kind)

@@ -3,12 +3,13 @@
 import inspect
 import threading
 from collections.abc import AsyncIterator, Mapping
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, nullcontext
 from typing import Any, Self
 
 from tokenweir import _checks
 from tokenweir.backends.memory import MemoryBackendBuilder
 from tokenweir.backends.protocol import Batch, RateLimiterBackend, Reply
+from tokenweir.backends.redis import RedisBackendBuilder
 from tokenweir.backends.status import FamilyStatus, describe
 from tokenweir.limiter.callbacks import RateLimiterCallbacks
 from tokenweir.limiter.drivers import drive_async
@@ -145,10 +146,9 @@ class RateLimiter(Front[RateLimiterBackend]):
 
     def _new_pump(self, lock: threading.RLock) -> TaskPump:
         backend = self._backend
-        if not isinstance(backend, MemoryBackendBuilder):
-            return TaskPump(backend.apply, lock)
 
         async def apply(batch: Batch) -> Reply:
-            return backend.apply(batch)
+            return backend.apply(batch) if isinstance(backend, MemoryBackendBuilder) else await backend.apply(batch)
 
-        return TaskPump(apply, lock)
+        # A subclass may have changed `apply`, and a session would pass that by.
+        return TaskPump(backend.session if type(backend) is RedisBackendBuilder else lambda: nullcontext(apply), lock)

@@ -207,14 +207,16 @@ class Lane:
                 self._outbox.append(Charge(Claim(f"{claim.id}+", claim.model, self, overrun, overrun, now)))
 
     def _plan_next(self, sent: Sent, reply: Reply, now: float) -> None:
-        refused = sent.claims[reply.granted] if reply.granted < len(sent.claims) else None
         self._has_ticket = self.worker in reply.state.tickets
-        self._window = min(max(2 * (reply.granted if refused else self._window), 4), _LARGEST_BATCH)
+        self._blocked = False
+        refused = sent.claims[reply.granted] if reply.granted < len(sent.claims) else None
         if refused:
             refused.unsure = False
         if self.line.claims:
+            # Send few more than were just granted, so that a long line costs no more than a short one.
+            self._window = min(max(2 * (reply.granted if refused else self._window), 4), _LARGEST_BATCH)
             self._vet()
-        self._blocked = refused is not None and refused is self.line.head()
+            self._blocked = refused is not None and refused is self.line.head()
         if self._blocked:
             self.line.mark_waiting()
         if self._blocked and not self._outbox:

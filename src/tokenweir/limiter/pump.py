@@ -57,7 +57,8 @@ class Pump(ABC):
             lane.fail(sent, outcome, monotonic())
         else:
             lane.receive(sent, outcome, monotonic())
-        self._ready[lane] = None
+        if lane.due() != inf:
+            self._ready[lane] = None
 
     def _arm(self, lane: Lane) -> None:
         # An alarm is only ever moved forward. One that rings early costs less than resetting it per call.

@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 import threading
 from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 from time import monotonic
 
 from tokenweir.backends.protocol import Batch, Reply
@@ -11,14 +12,18 @@ from tokenweir.limiter.lane import Lane, Sent
 from tokenweir.limiter.pump import MOST_CALLS, Pump
 
 
+Apply = Callable[[Batch], Awaitable[Reply]]
+
+
 class TaskPump(Pump):
-    def __init__(self, apply: Callable[[Batch], Awaitable[Reply]], lock: threading.RLock) -> None:
+    def __init__(self, session: Callable[[], AbstractAsyncContextManager[Apply]], lock: threading.RLock) -> None:
         super().__init__(lock)
-        self._apply = apply
+        self._session = session
         self._loop: asyncio.AbstractEventLoop | None = None
         self._workers: set[asyncio.Task[None]] = set()
         self._carriers: dict[Sent, asyncio.Task[None]] = {}
-        self._starting = False
+        self._coming: asyncio.Task[None] | None = None
+        """A worker that is about to look at the ready lanes."""
 
     def kick(self, lane: Lane) -> None:
         loop = asyncio._get_running_loop()
@@ -28,7 +33,7 @@ class TaskPump(Pump):
 
     def _move_to(self, loop: asyncio.AbstractEventLoop) -> None:
         """Take up on a new loop what one that has stopped left undone."""
-        self._loop, self._starting = loop, False
+        self._loop, self._coming = loop, None
         self._workers.clear()
         self._carriers.clear()
         alarms, self._alarms = self._alarms, {}
@@ -39,38 +44,48 @@ class TaskPump(Pump):
 
     def _hire(self) -> None:
         loop = self._loop
-        if loop is None or loop.is_closed() or self._starting or len(self._workers) >= MOST_CALLS:
+        if loop is None or loop.is_closed() or self._coming or len(self._workers) >= MOST_CALLS:
             return
         if asyncio._get_running_loop() is not loop:
             loop.call_soon_threadsafe(self._hire)
             return
-        self._starting = True
         # An empty context, so that a batch is not traced as part of whichever caller came first.
         task = loop.create_task(self._work(), name="tokenweir-pump", context=contextvars.Context())
         if not task.done():
             self._workers.add(task)
+            self._coming = task
+            task.add_done_callback(self._retire)
+
+    def _retire(self, task: "asyncio.Task[None]") -> None:
+        self._workers.discard(task)
+        if self._coming is task:
+            self._coming = None
+        if self._ready:
+            self._hire()
 
     async def _work(self) -> None:
         task = asyncio.current_task()
         assert task is not None
-        self._starting = False
-        try:
-            while True:
-                with self._lock:
-                    work = self._next()
-                    if work is None:
-                        return
-                    if self._ready:
-                        self._hire()
-                await self._carry(*work, task)
-        finally:
-            self._workers.discard(task)
+        async with self._session() as apply:
+            while work := self._claim_work():
+                await self._carry(apply, *work, task)
+                # The callers that were just woken run first, so what they ask next goes straight out.
+                self._coming = task
+                await asyncio.sleep(0)
 
-    async def _carry(self, lane: Lane, sent: Sent, task: "asyncio.Task[None]") -> None:
+    def _claim_work(self) -> tuple[Lane, Sent] | None:
+        with self._lock:
+            self._coming = None
+            work = self._next()
+            if self._ready:
+                self._hire()
+            return work
+
+    async def _carry(self, apply: Apply, lane: Lane, sent: Sent, task: "asyncio.Task[None]") -> None:
         self._carriers[sent] = task
         outcome: Reply | BaseException
         try:
-            outcome = await self._apply(sent.batch)
+            outcome = await apply(sent.batch)
         except asyncio.CancelledError as error:
             with self._lock:
                 lane.fail(sent, error, monotonic())
