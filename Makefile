@@ -24,6 +24,7 @@ format: $(VENV)/.dev
 # token-throttle is measured too when PYTHON is 3.12 or newer.
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.limiter
+	$(BIN)/python -m benchmarks.operations
 	if [ -f $(TRACE) ]; then $(BIN)/python benchmarks/fleet.py $(TRACE); else echo "No trace at $(TRACE): set TRACE."; fi
 
 $(BIN)/python:

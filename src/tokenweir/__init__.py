@@ -5,9 +5,11 @@ from tokenweir.accounting.ledger import Ledger
 from tokenweir.backends.memory import MemoryBackendBuilder, SyncMemoryBackendBuilder
 from tokenweir.backends.protocol import RateLimiterBackend, SyncRateLimiterBackend
 from tokenweir.backends.redis import RedisBackendBuilder, SyncRedisBackendBuilder
+from tokenweir.backends.sqlite import SqliteBackendBuilder, SyncSqliteBackendBuilder
 from tokenweir.config import PerModelConfig
 from tokenweir.errors import (
     AcquireTimeoutError,
+    BackendConformanceError,
     BackendUnavailableError,
     CardinalityLimitExceededError,
     DuplicateRefundError,
@@ -37,6 +39,7 @@ from tokenweir.wiring import Telemetry
 
 __all__ = [
     "AcquireTimeoutError",
+    "BackendConformanceError",
     "BackendUnavailableError",
     "CapacityReservation",
     "CardinalityLimitExceededError",
@@ -57,11 +60,13 @@ __all__ = [
     "RedisBackendBuilder",
     "RequestTooLargeError",
     "SecondsIn",
+    "SqliteBackendBuilder",
     "SyncMemoryBackendBuilder",
     "SyncRateLimiter",
     "SyncRateLimiterBackend",
     "SyncRateLimiterCallbacks",
     "SyncRedisBackendBuilder",
+    "SyncSqliteBackendBuilder",
     "Telemetry",
     "TokenweirError",
     "UnknownReservationError",

@@ -31,6 +31,10 @@ class Database:
         with _registry_lock:
             _databases.add(self)
 
+    @property
+    def is_open(self) -> bool:
+        return self._connection is not None
+
     def __enter__(self) -> sqlite3.Connection:
         with self._lock:
             if self._connection is None:

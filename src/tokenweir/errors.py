@@ -97,6 +97,12 @@ class BackendUnavailableError(TokenweirError, ConnectionError):
     reason = "backend_unavailable"
 
 
+class BackendConformanceError(TokenweirError):
+    """A custom backend failed `check_backend`."""
+
+    reason = "backend_conformance_error"
+
+
 class FormatVersionError(TokenweirError):
     """Stored data was written by a newer tokenweir. It has not been touched."""
 

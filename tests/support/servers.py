@@ -1,12 +1,14 @@
 """Real Redis servers on loopback, for tests and benchmarks."""
 
 import os
+import random
 import shutil
 import signal
 import socket
 import subprocess
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import redis
@@ -23,9 +25,12 @@ def binary():
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Below the range given to outgoing connections, and with room for a cluster's bus 10,000 higher."""
+    while True:
+        port = random.SystemRandom().randrange(12_000, 22_000)
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def wait_until(condition, timeout=20, every=0.01):
@@ -43,7 +48,7 @@ class RedisServer:
         self._flags = ["--sentinel"] if sentinel else []
         self.process = None
         for _ in range(5):  # Another process may take the port first.
-            self.port, self.spare_port = free_port(), free_port()
+            self.port = free_port()
             if self._launch():
                 return
         raise RuntimeError(f"redis did not start: {(Path(self._folder.name) / 'log').read_text()}")
@@ -81,7 +86,7 @@ class RedisServer:
         (folder / "dump.rdb").unlink(missing_ok=True)
         lines = [f"port {self.port}", "bind 127.0.0.1", f'dir "{folder}"', "logfile log"]
         lines += [] if self._flags else ['save ""']
-        lines += [line.format(spare_port=self.spare_port) for line in self._config]
+        lines += self._config
         (folder / "conf").write_text("\n".join(lines) + "\n")
         self.process = subprocess.Popen([binary(), folder / "conf", *self._flags], stdout=subprocess.DEVNULL)
         wait_until(lambda: self.process.poll() is not None or self._answers())

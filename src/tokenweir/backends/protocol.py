@@ -11,6 +11,9 @@ import msgspec
 from tokenweir.backends.bucket import Rule
 from tokenweir.backends.state import FamilyState
 
+WEEK = 7 * 86_400
+"""How long the shared backends keep an idle family, unless told otherwise."""
+
 
 class Plan(msgspec.Struct, array_like=True, frozen=True):
     """A family as one worker has it configured. Every list of amounts follows the order of `rules`."""

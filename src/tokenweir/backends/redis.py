@@ -2,20 +2,17 @@
 
 import functools
 import inspect
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 import msgspec
 
 from tokenweir import _checks, _extras
 from tokenweir.backends import naming, scripts
-from tokenweir.backends.protocol import Batch, Reading, Reply
+from tokenweir.backends.protocol import WEEK, Batch, Reading, Reply
 from tokenweir.backends.redis_wire import BINARY, Wire, wire_for
 from tokenweir.backends.state import FORMAT, FamilyState, unpack
 from tokenweir.errors import FormatVersionError
-
-WEEK = 7 * 86_400
 
 _encode = msgspec.json.Encoder().encode
 
@@ -95,15 +92,9 @@ class RedisBackendBuilder(_RedisBackend):
         async with self.session() as apply:
             return await apply(batch)
 
-    @asynccontextmanager
-    async def session(self) -> AsyncIterator[Callable[[Batch], Awaitable[Reply]]]:
+    def session(self) -> "_Session":
         """An `apply` for batches that follow one another closely, which can share a connection."""
-        async with self._wire(self._client) as wire:
-
-            async def apply(batch: Batch) -> Reply:
-                return self._reply(await self._run(wire, self._apply, self._arguments(batch)))
-
-            yield apply
+        return _Session(self, self._wire(self._client))
 
     async def read(self) -> list[Reading]:
         rows, wire = {}, Wire(self._client)
@@ -126,6 +117,23 @@ class RedisBackendBuilder(_RedisBackend):
         except self._no_script:
             # EVAL also caches the script, and on the one node that needs it.
             return await wire.send(b"EVAL", script.source, b"2", *arguments)
+
+
+class _Session:
+    def __init__(self, backend: RedisBackendBuilder, wire: Wire) -> None:
+        self._backend = backend
+        self._wire = wire
+
+    async def __aenter__(self) -> Callable[[Batch], Awaitable[Reply]]:
+        return self._apply
+
+    async def __aexit__(self, kind: object, *_: object) -> None:
+        if kind is not GeneratorExit:  # Then the event loop is gone, and nothing can be awaited.
+            await self._wire.release()
+
+    async def _apply(self, batch: Batch) -> Reply:
+        backend = self._backend
+        return backend._reply(await backend._run(self._wire, backend._apply, backend._arguments(batch)))
 
 
 class SyncRedisBackendBuilder(_RedisBackend):

@@ -1,7 +1,7 @@
 """Sends a run of commands through an async redis-py client, and returns the replies undecoded."""
 
 import functools
-from typing import Any, Self
+from typing import Any
 
 from tokenweir import _extras
 
@@ -20,11 +20,8 @@ class Wire:
     async def send(self, *parts: bytes) -> Any:
         return await self._client.execute_command(parts[0].decode(), *parts[1:], **BINARY)
 
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        pass
+    async def release(self) -> None:
+        """End the run."""
 
 
 class DirectWire(Wire):
@@ -42,17 +39,18 @@ class DirectWire(Wire):
             self._timeout, self._connection.socket_timeout = self._connection.socket_timeout, None
             self._left = _LONGEST_RUN
         packed = b"*%d\r\n" % len(parts) + b"".join([b"$%d\r\n%b\r\n" % (len(part), part) for part in parts])
-        left, self._left = self._left, 0
         try:
             await self._connection.send_packed_command(packed)
             reply = await self._connection.read_response(disable_decoding=True)
-            self._left = left - 1
-            return reply
-        finally:
-            if not self._left:
-                await self.__aexit__()
+        except Exception:
+            await self.release()
+            raise
+        self._left -= 1
+        if not self._left:
+            await self.release()
+        return reply
 
-    async def __aexit__(self, *_: object) -> None:
+    async def release(self) -> None:
         connection, self._connection = self._connection, None
         if connection is not None:
             connection.socket_timeout = self._timeout

@@ -72,6 +72,7 @@ class Core:
         self._pid = os.getpid()
         self._worker = os.urandom(8).hex()
         self._serials = itertools.count(1)
+        self._sweep_at = 0.0
         self.lock = threading.RLock()
         self.pump = self._new_pump(self.lock)
         self.claims: dict[str, Claim] = {}
@@ -113,13 +114,11 @@ class Core:
         if timeout is not None and timeout != inf:
             claim.deadline = claim.arrived + _checks.amount(timeout, "timeout")
         lane, layout = claim.lane, claim.layout
-        if not layout.metrics:
-            claim.recorded = False
-        elif not self._shortcut:
+        if claim.limited and not self._shortcut:
             return self._admit(claim)
         with self.lock:
             self._make_room(claim)
-            if claim.recorded and not (
+            if claim.limited and not (
                 self._shortcut
                 and lane.is_idle()
                 and self._shortcut.take_now(layout.plan, claim.id, layout.amounts(claim.usage))
@@ -151,7 +150,7 @@ class Core:
                     yield from announcer.waiting(claim, views.levels(lane, monotonic()))
                 elif not claim.done:
                     yield Wait(claim, until)
-            if claim.recorded and _acquires.isEnabledFor(logging.DEBUG):
+            if claim.limited and _acquires.isEnabledFor(logging.DEBUG):
                 _debug(_acquires, "acquired", claim, claim.usage)
             if announcer:
                 yield from announcer.consumed(claim, waited=announced)
@@ -181,13 +180,14 @@ class Core:
         """Undo a request whose caller will never get the reservation."""
         with self.lock:
             self.claims.pop(claim.id, None)
-            if claim.layout.metrics:
+            if claim.limited:
                 claim.lane.withdraw(claim, monotonic())
                 self.pump.kick(claim.lane)
 
     def _make_room(self, claim: Claim) -> None:
         cap = self.options.max_in_flight_reservations
-        if len(self.claims) >= cap:
+        if len(self.claims) >= cap or claim.arrived >= self._sweep_at:
+            self._sweep_at = claim.arrived + 1
             self.forget_abandoned(claim.arrived)
             if len(self.claims) >= cap:
                 raise CardinalityLimitExceededError(
@@ -206,7 +206,7 @@ class Core:
         claim.granted_at, claim.settled = claim.arrived, True
         if self.recorder:
             self.recorder.emit(events.settled(claim, claim.usage, events.counted(claim.given)), claim.context)
-        if claim.layout.metrics:
+        if claim.limited:
             yield from self._complete(claim.lane, Charge(claim))
         if self._announcer:
             yield from self._announcer.consumed(claim, waited=False)
@@ -230,7 +230,7 @@ class Core:
 
     def fit(self, claim: Claim, given: Usage, what: str = "actual_usage") -> Usage:
         """`given`, under the metrics that were reserved. After a live change, the new ones do as well."""
-        if not claim.layout.metrics:
+        if not claim.limited:
             return given
         try:
             return matched(given, claim.usage.keys(), what)
@@ -258,7 +258,7 @@ class Core:
             claim.settled = True
             self.claims.pop(claim.id, None)
             lane.used_at = now = monotonic()
-            if claim.layout.metrics and not (
+            if claim.limited and not (
                 self._shortcut
                 and lane.is_idle()
                 and self._shortcut.refund_now(lane.layout.plan, claim.id, claim.unused(actual, lane.layout))

@@ -54,7 +54,7 @@ class Claim(Job):
     unsure = False
     """It went out in a batch, so the backend may hold a record of it."""
     recorded = True
-    """False if it was admitted without the backend: unlimited, or during an outage."""
+    """False if it was admitted during an outage, without the backend."""
     created: tuple[BucketId, ...] = ()
 
     def __init__(self, id: str, model: str, lane: "Lane", usage: Usage, given: Usage, now: float) -> None:
@@ -62,6 +62,7 @@ class Claim(Job):
         self.model = model
         self.lane = lane
         self.layout = lane.layout
+        self.limited = bool(lane.layout.metrics)
         self.usage = usage
         self.given = given
         """As the caller wrote it, which may split `tokens` into input and output."""

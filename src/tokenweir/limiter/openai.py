@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from tokenweir.backends.redis import WEEK, RedisBackendBuilder, SyncRedisBackendBuilder
+from tokenweir.backends.protocol import WEEK
+from tokenweir.backends.redis import RedisBackendBuilder, SyncRedisBackendBuilder
 from tokenweir.config import PerModelConfig
 from tokenweir.limiter.async_limiter import RateLimiter
 from tokenweir.limiter.sync_limiter import SyncRateLimiter

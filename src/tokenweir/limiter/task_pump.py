@@ -11,7 +11,6 @@ from tokenweir.backends.protocol import Batch, Reply
 from tokenweir.limiter.lane import Lane, Sent
 from tokenweir.limiter.pump import MOST_CALLS, Pump
 
-
 Apply = Callable[[Batch], Awaitable[Reply]]
 
 
@@ -44,7 +43,7 @@ class TaskPump(Pump):
 
     def _hire(self) -> None:
         loop = self._loop
-        if loop is None or loop.is_closed() or self._coming or len(self._workers) >= MOST_CALLS:
+        if loop is None or loop.is_closed() or self._coming or not self._ready or len(self._workers) >= MOST_CALLS:
             return
         if asyncio._get_running_loop() is not loop:
             loop.call_soon_threadsafe(self._hire)
@@ -55,13 +54,15 @@ class TaskPump(Pump):
             self._workers.add(task)
             self._coming = task
             task.add_done_callback(self._retire)
+            # Tidying up after a cancelled caller may be cut short by the loop's end, and that is no fault.
+            task._log_destroy_pending = False  # type: ignore[attr-defined]
 
     def _retire(self, task: "asyncio.Task[None]") -> None:
         self._workers.discard(task)
         if self._coming is task:
             self._coming = None
-        if self._ready:
-            self._hire()
+        if self._ready:  # After a pause, since a loop that cancels its tasks is usually about to close.
+            task.get_loop().call_later(0.1 if task.cancelled() else 0, self._hire)
 
     async def _work(self) -> None:
         task = asyncio.current_task()
