@@ -34,7 +34,10 @@ from tokenweir.limiter.sync_limiter import SyncRateLimiter
 from tokenweir.providers.openai_counter import OpenAIUsageCounter, openai_model_family_getter
 from tokenweir.quotas import Quota, SecondsIn, UsageQuotas
 from tokenweir.reservation import CapacityReservation
+from tokenweir.telemetry.context import clear_context, context, set_context, set_default_context
 from tokenweir.telemetry.event import UsageEvent
+from tokenweir.telemetry.otel import OpenTelemetrySink
+from tokenweir.telemetry.prometheus import PrometheusSink
 from tokenweir.wiring import Telemetry
 
 __all__ = [
@@ -52,7 +55,9 @@ __all__ = [
     "LimiterClosedError",
     "MemoryBackendBuilder",
     "OpenAIUsageCounter",
+    "OpenTelemetrySink",
     "PerModelConfig",
+    "PrometheusSink",
     "Quota",
     "RateLimiter",
     "RateLimiterBackend",
@@ -73,9 +78,13 @@ __all__ = [
     "UsageEvent",
     "UsageQuotas",
     "__version__",
+    "clear_context",
+    "context",
     "create_logging_callbacks",
     "create_openai_redis_rate_limiter",
     "create_openai_redis_sync_rate_limiter",
     "create_sync_logging_callbacks",
     "openai_model_family_getter",
+    "set_context",
+    "set_default_context",
 ]

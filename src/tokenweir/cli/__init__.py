@@ -7,12 +7,13 @@ from typing import Annotated
 import typer
 
 from tokenweir._version import __version__
-from tokenweir.cli import export, status
+from tokenweir.cli import export, flush, status
 from tokenweir.errors import TokenweirError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(status.status)
 app.command()(status.set_limit)
+app.command()(flush.flush)
 app.command()(export.export)
 
 

@@ -13,6 +13,8 @@ from tokenweir.wiring import default_ledger
 
 class Format(StrEnum):
     jsonl = "jsonl"
+    csv = "csv"
+    tip = "tip"
 
 
 def export(

@@ -6,6 +6,7 @@ Ids only grow, and rows leave only from the front, so "everything through this i
 import sqlite3
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -44,6 +45,7 @@ class FileQueue:
         self.count = 0
         self.size = 0
         self._folder = folder
+        self._removed_through = 0
         self._database = _sqlite.Database(self._open)
 
     def extend(self, rows: Sequence[Row]) -> None:
@@ -61,16 +63,17 @@ class FileQueue:
         if not self.count:
             return []
         with self._database as connection:
-            return connection.execute("SELECT * FROM pending ORDER BY id LIMIT ?", (count,)).fetchall()
+            query = "SELECT * FROM pending WHERE id > ? ORDER BY id LIMIT ?"
+            return connection.execute(query, (self._removed_through, count)).fetchall()
 
     def remove_through(self, id: int) -> None:
         with self._database as connection:
-            count, size = connection.execute(
-                "SELECT count(*), total(length(body)) FROM pending WHERE id <= ?", (id,)
-            ).fetchone()
-            connection.execute("DELETE FROM pending WHERE id <= ?", (id,))
+            count, size = self._measure(connection, id)
+            self._removed_through = max(id, self._removed_through)
             self.count -= count
-            self.size -= int(size)
+            self.size -= size
+            with suppress(sqlite3.OperationalError):  # On a full disk even deleting fails; a later call will do it.
+                connection.execute("DELETE FROM pending WHERE id <= ?", (id,))
 
     def release(self) -> None:
         """Give the file up: it is deleted if empty, and otherwise left for whoever adopts it."""
@@ -83,13 +86,17 @@ class FileQueue:
         self._database.close()
         self.path, self.count, self.size = None, 0, 0
 
+    def _measure(self, connection: sqlite3.Connection, through: int) -> tuple[int, int]:
+        query = "SELECT count(*), total(length(body)) FROM pending WHERE id > ? AND id <= ?"
+        count, size = connection.execute(query, (self._removed_through, through)).fetchone()
+        return count, int(size)
+
     def _open(self) -> sqlite3.Connection:
         # The file is unlocked while the process forks, and may have been adopted in that moment.
         connection = spool_file.lock(self.path) if self.path else None
         for _ in range(5):
             if connection is not None:
-                count, size = connection.execute("SELECT count(*), total(length(body)) FROM pending").fetchone()
-                self.count, self.size = count, int(size)
+                self.count, self.size = self._measure(connection, 2**62)
                 return connection
             self.path = spool_file.new_path(self._folder)
             connection = spool_file.lock(self.path, create=True)

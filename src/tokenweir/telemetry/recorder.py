@@ -17,7 +17,7 @@ from tokenweir.telemetry.context import Context, capture
 from tokenweir.telemetry.destination import Destination
 from tokenweir.telemetry.event import UsageEvent, encode_event
 from tokenweir.telemetry.folder import Folder
-from tokenweir.telemetry.health import Health
+from tokenweir.telemetry.health import Health, log
 from tokenweir.telemetry.sender import Sender
 from tokenweir.telemetry.settings import Settings
 from tokenweir.telemetry.spool import Spool
@@ -59,6 +59,9 @@ class Recorder:
         self._starts: dict[int, threading.Lock] = {}
         self._inherited: list[_Line | None] = []
         self._start()
+        for sink in self._sinks:
+            if attach := getattr(sink, "attach", None):
+                attach(self)
 
     def watch(self, limiter: Watched) -> None:
         """Let sinks that report bucket levels find a limiter."""
@@ -78,7 +81,8 @@ class Recorder:
                 if self._closed:
                     line.spool.release()
         except Exception as error:  # noqa: BLE001 - telemetry never hurts the application
-            self._health.dropped(f"internal {type(error).__name__}")
+            self._health.dropped("internal_error")
+            log.debug("an event could not be recorded: %s", type(error).__name__)
         for sink in self._sinks:
             try:
                 sink.record(event)
@@ -114,6 +118,11 @@ class Recorder:
 
     async def aclose(self, timeout: float = 5.0) -> bool:
         return await asyncio.to_thread(self.close, timeout)
+
+    def retry_set_aside(self) -> int:
+        """Queue again the events that this destination refused, and return how many there are."""
+        line = self._own_line()
+        return line.spool.retry_set_aside() if line else 0
 
     def stats(self) -> dict[str, Any]:
         """This process's counters, with no addresses or keys. docs/telemetry.md lists them."""

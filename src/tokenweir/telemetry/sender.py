@@ -30,6 +30,7 @@ class Sender:
         self._nudged = False
         self._failures = 0
         self._unauthorized = False
+        self._left_behind = False
         self._told_to_wait_until = 0.0
         self._asked = self._answered = 0
         """Flushes are numbered. A round answers all that were asked for before it began."""
@@ -57,7 +58,7 @@ class Sender:
                 if not self._wait_for_answer(self._asked, give_up):
                     break
                 if not self._failures:
-                    return True
+                    return not self._left_behind
                 if self._unauthorized or monotonic() + pause >= give_up:
                     break
                 self._changed.wait(pause)
@@ -83,7 +84,7 @@ class Sender:
                 asked, self._nudged = self._asked, False
             on_time = asked > self._answered or monotonic() >= due
             try:
-                self._round(adopt=on_time, only_adopted=first and asked == 0)
+                self._left_behind = not self._round(adopt=on_time, only_adopted=first and asked == 0)
             except Exception as error:  # noqa: BLE001 - telemetry never hurts the application
                 due = self._back_off(error)
             else:
@@ -109,23 +110,24 @@ class Sender:
                 self._changed.wait(left)
             return False
 
-    def _round(self, *, adopt: bool, only_adopted: bool) -> None:
-        """Deliver what the spool holds now. Later events wait for a later round, so that a flush ends."""
+    def _round(self, *, adopt: bool, only_adopted: bool) -> bool:
+        """Deliver what the spool holds now. Later events wait for a later round, so that a flush ends.
+
+        Returns `False` if there are orphans that the spool cannot take.
+        """
         while True:
             adopted = self._spool.adopted
             finished = self._spool.adopt_orphans() if adopt else True
             if only_adopted and finished and adopted == self._spool.adopted:
-                return
+                return True
             through, sent = self._spool.last_id, False
             while rows := self._spool.peek(self._destination.batch_events, through):
                 if self._stopping:
                     raise TryLater("closed")
                 self._send(self._fitting(rows))
                 sent = True
-            if finished:
-                return
-            if not sent:
-                raise TryLater("events of an earlier process are waiting, and the spool cannot take them")
+            if finished or not sent:
+                return finished
 
     def _fitting(self, rows: list[Row]) -> list[Row]:
         room = self._destination.batch_bytes

@@ -8,9 +8,10 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import takewhile
+from itertools import islice, takewhile
 from time import monotonic
 
+from tokenweir import _text
 from tokenweir.errors import FormatVersionError
 from tokenweir.telemetry import spool_file
 from tokenweir.telemetry.folder import Folder
@@ -19,6 +20,7 @@ from tokenweir.telemetry.queues import FileQueue, MemoryQueue, Row
 from tokenweir.telemetry.settings import Settings
 
 _RETRY_DISK = 5.0
+_LONGEST_BLOCK = 2.0
 _CHUNK = 500
 _FAULTS = (sqlite3.Error, OSError, FormatVersionError)
 
@@ -75,7 +77,7 @@ class Spool:
             return []
 
     def remove_through(self, id: int) -> bool:
-        """Returns `False` if the file could not be changed, so that the events will come up again."""
+        """Returns `False` if the file could not be read, so that the events will come up again."""
         with self._lock:
             self._memory.remove_through(id)
             self._room.notify_all()
@@ -109,6 +111,19 @@ class Spool:
                     self._health.count("damaged_files")
                 self._health.warn(f"orphan {type(error)}", "could not read all of %s: %s", path, error)
         return True
+
+    def retry_set_aside(self) -> int:
+        """Queue the refused events again. Raises `OSError` if they cannot be moved."""
+        count = 0
+        for path in self.folder.take_set_aside() if self.folder else ():
+            with path.open("rb") as file:
+                events = ((time.time(), line) for line in _text.lines(file) if line)
+                while chunk := list(islice(events, _CHUNK)):
+                    if not self.add_all(chunk):
+                        raise OSError(f"the spool cannot take the events in {path}")
+                    count += len(chunk)
+            path.unlink()
+        return count
 
     def release(self) -> None:
         """Leave whatever is undelivered on disk, for the next process."""
@@ -167,9 +182,11 @@ class Spool:
     def _fall_back(self, error: Exception) -> None:
         self._disk_back_at = monotonic() + _RETRY_DISK
         self._health.warn("disk", "the spool cannot be written, so events are kept in memory for now: %s", error)
-        if self._file and (spool_file.is_damage(error) or not self._file.count):
-            # As an orphan, a damaged file is read as far as it can be and then kept aside.
-            self._file.abandon()
+        if self._file and spool_file.is_damage(error):
+            self._file.abandon()  # As an orphan, it is read as far as it can be and then kept aside.
+        elif self._file and not self._file.count:
+            with suppress(*_FAULTS):
+                self._file.release()
 
     def _is_full(self, incoming: int) -> bool:
         return self.size + incoming > self._settings.max_spool_bytes
@@ -179,7 +196,7 @@ class Spool:
             return not self._is_full(incoming) and self._memory.count < self._settings.queue_maxsize
 
         if self._settings.drop_policy == "block":
-            return self._room.wait_for(has_room, self._settings.timeout_seconds)
+            return self._room.wait_for(has_room, _LONGEST_BLOCK)
         while self._settings.drop_policy == "drop_oldest" and not has_room():
             oldest = self._front(1) if self._is_full(incoming) else self._memory.peek(1)
             if not oldest:

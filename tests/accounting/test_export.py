@@ -1,0 +1,40 @@
+import csv
+import io
+import json
+
+import jsonschema
+import pytest
+
+from tests.support.commands import tokenweir
+from tokenweir import Telemetry
+
+
+@pytest.fixture
+def export(tmp_path):
+    with Telemetry(ledger=tmp_path / "ledger") as telemetry:
+        usage = {"input_tokens": 100, "output_tokens": 30, "cached_input_tokens": 60}
+        telemetry.track("m", provider="openai", reasoning_tokens=10, customer_id="=1+1", tags={"a": "b,c"}, **usage)
+        telemetry.track("m", usage_source="estimated", request_id="mine", feature="one\rtwo", **usage)
+        telemetry.track("m", status="error", http_status=429, cached_input_tokens=0)
+    return lambda format: tokenweir("export", "--ledger", tmp_path / "ledger", "--format", format).stdout
+
+
+def test_csv_keeps_text_as_text_and_unknowns_empty(export):
+    first, _, failed = csv.DictReader(io.StringIO(export("csv")))
+    assert (first["customer_id"], first["total_tokens"], json.loads(first["tags"])) == ("'=1+1", "130", {"a": "b,c"})
+    assert failed["total_tokens"] == ""
+
+
+def test_tip_rows_claim_only_what_the_provider_reported(export):
+    cached, estimated, failed = rows = list(map(json.loads, export("tip").splitlines()))
+    assert [row["cache_origin"] for row in rows] == ["client", "unknown", "unknown"]
+    assert (cached["savings_cache_tokens"], cached["visible_output_tokens"], cached["status"]) == (60, 20, 200)
+    assert (estimated["total_billable_tokens"], estimated["reasoning_usage_source"]) == (None, "estimated")
+    assert (failed["status"], failed["error_code"]) == (429, "error")
+    assert cached["ext"]["tokenweir"]["customer_id"] == "=1+1"
+    assert not any("savings_tokens" in row or row.keys() & row["ext"]["tokenweir"].keys() for row in rows)
+
+
+def test_tip_rows_fit_the_published_schema(export, data):
+    validator = jsonschema.Draft202012Validator(json.loads((data / "tip-telemetry-event.schema.json").read_text()))
+    assert [list(validator.iter_errors(json.loads(line))) for line in export("tip").splitlines()] == [[], [], []]
