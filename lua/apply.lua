@@ -1,4 +1,4 @@
--- One transaction on a family: the twin of backends/engine.py. Follows bucket.lua.
+-- One transaction on a family: the twin of backends/engine.py. Follows bucket.lua and adjust.lua.
 --
 -- KEYS[1]  the family's state, a FamilyState (backends/state.py) in MessagePack
 -- KEYS[2]  its reservation records, a sorted set of ids scored by the stamp of their grant
@@ -7,9 +7,10 @@
 -- Reply    {the state as stored, the rest of a Reply in MessagePack}
 --          or only the stored format's number, if that is newer than this script
 
-local FORMAT, TICK, LONGEST, NONE = 1, 1e-6, 999999999, {}
-local ID, AMOUNTS, WAITED, HOLD = 1, 2, 3, 4
-local REQUEST, SINCE, EXPIRES, NEEDS = 1, 2, 3, 4
+local FORMAT, TICK, LEASE_SECONDS, SLOT_WAIT, LONGEST = 1, 1e-6, 6, 0.05, 999999999
+local ID, AMOUNTS, WAITED, HOLD, PRIORITY = 1, 2, 3, 4, 5
+local REQUEST, SINCE, EXPIRES, RANK, NEEDS = 1, 2, 3, 4, 5
+local CALLS, LEASE_EXPIRES = 1, 2
 
 -- Redis's cjson keeps 14 digits, too few for a time in microseconds. fakeredis has no cmsgpack, but
 -- its cjson is exact.
@@ -19,7 +20,7 @@ if rawget(_G, 'cmsgpack') then encode, decode = cmsgpack.pack, cmsgpack.unpack e
 local time = redis.call('TIME')
 local now = time[1] + time[2] / 1e6
 local batch = cjson.decode(ARGV[1])
-local rules, lifetime = batch.plan[2], batch.plan[3]
+local _, rules, lifetime, concurrency = unpack(batch.plan)
 local refunds, charges, takes = batch.refunds or NONE, batch.charges or NONE, batch.takes or NONE
 local stored = redis.call('GET', KEYS[1])
 local state = stored and decode(stored) or { format = FORMAT, born = 0, stamp = 0 }
@@ -28,15 +29,7 @@ if state.format > FORMAT then return state.format end
 local previous_stamp = state.stamp
 local stamp = max(now, previous_stamp + TICK)
 local tickets, buckets, records, reply = state.tickets or NONE, {}, {}, { now = now }
-local added, removed
-
--- Lists are made on first use: most calls need few of them, and neither encoding can tell an empty
--- list from an empty map.
-local function append(list, item)
-  if not list then return { item } end
-  list[#list + 1] = item
-  return list
-end
+local in_flight, added, removed = batch.in_flight or 0
 
 local function recognise(born, seen_stamp)
   if state.born == born and state.stamp >= seen_stamp then return true end
@@ -57,19 +50,6 @@ local function advance()
     buckets[i] = state.buckets[name]
     refill(buckets[i], rule, now, stamp)
   end
-end
-
-local function adjust()
-  for i, known in ipairs(batch.restore or NONE) do
-    local bucket, level, override, override_at = buckets[i], unpack(known)
-    if override_at > bucket[OVERRIDE_AT] then bucket[OVERRIDE], bucket[OVERRIDE_AT] = override, override_at end
-    bucket[LEVEL] = min(bucket[LEVEL], level)
-  end
-  for _, override in ipairs(batch.overrides or NONE) do
-    local bucket = (state.buckets or NONE)[override[1]]
-    if bucket then bucket[OVERRIDE], bucket[OVERRIDE_AT] = override[2], stamp end
-  end
-  for i, rule in ipairs(rules) do refill(buckets[i], rule, now, stamp) end
 end
 
 local function load_records()
@@ -103,41 +83,58 @@ end
 
 local function grant(take)
   if not records[take[ID]] then
-    for i = 1, #rules do draw(buckets[i], rules[i], take[AMOUNTS][i], now) end
+    for i = 1, #rules do draw(buckets[i], rules[i], take[AMOUNTS][i], now, stamp) end
     records[take[ID]], added = stamp, append(append(added, stamp), take[ID])
   end
   trace()
 end
 
+local function is_ahead(ticket, worker, priority, since)
+  if ticket[RANK] ~= priority then return ticket[RANK] > priority end
+  return ticket[SINCE] < since or (ticket[SINCE] == since and worker < batch.worker)
+end
+
 local function wait_for(take, since)
-  local wait = 0
+  local wait, ahead = max((state.paused_until or 0) - now, 0), nil
+  for worker, ticket in pairs(tickets) do
+    if is_ahead(ticket, worker, take[PRIORITY], since) then ahead = append(ahead, ticket[NEEDS] or NONE) end
+  end
+  ahead = ahead or NONE
   for i = 1, #rules do
-    local rule, need = rules[i], take[AMOUNTS][i]
-    for worker, ticket in pairs(tickets) do
-      if ticket[SINCE] < since or (ticket[SINCE] == since and worker < batch.worker) then
-        need = need + (ticket[NEEDS][rule[NAME]] or 0)
-      end
-    end
-    wait = max(wait, seconds_until(buckets[i], rule, need, now))
+    local need = take[AMOUNTS][i]
+    for j = 1, #ahead do need = need + (ahead[j][rules[i][NAME]] or 0) end
+    if need > buckets[i][LEVEL] then wait = max(wait, seconds_until(buckets[i], rules[i], need, now)) end
+  end
+  if concurrency > 0 then
+    local taken = in_flight + #ahead
+    for _, lease in pairs(state.leases or NONE) do taken = taken + lease[CALLS] end
+    if taken >= concurrency then wait = max(wait, SLOT_WAIT) end
   end
   return wait
 end
 
 local function hold_place(take, since)
-  local needs = {}
+  local needs
   for i, amount in ipairs(take[AMOUNTS]) do
     if amount > limit_of(buckets[i]) then return end
+    needs = needs or {}
     needs[rules[i][NAME]] = amount
   end
   if tickets == NONE then tickets = {} end
-  tickets[batch.worker] = { take[ID], since, now + take[HOLD], needs }
+  tickets[batch.worker] = { take[ID], since, now + take[HOLD], take[PRIORITY], needs }
+end
+
+-- The caller's own entry goes too: the batch says what it is now.
+local function forget_expired(entries, expires)
+  for worker, entry in pairs(entries) do
+    if worker == batch.worker or entry[expires] <= now then entries[worker] = nil end
+  end
 end
 
 local function admit()
   local held = tickets[batch.worker]
-  for worker, ticket in pairs(tickets) do
-    if worker == batch.worker or ticket[EXPIRES] <= now then tickets[worker] = nil end
-  end
+  if state.tickets then forget_expired(tickets, EXPIRES) end
+  if state.leases then forget_expired(state.leases, LEASE_EXPIRES) end
   for i, take in ipairs(takes) do
     if not records[take[ID]] then
       local since = held and held[REQUEST] == take[ID] and held[SINCE] or now - take[WAITED]
@@ -145,22 +142,28 @@ local function admit()
       if wait > 0 then
         if take[HOLD] > 0 then hold_place(take, since) end
         reply.wait = wait
-        return
+        break
       end
     end
     grant(take)
-    reply.granted = i
+    reply.granted, in_flight = i, in_flight + 1
+  end
+  if concurrency > 0 and in_flight > 0 then
+    state.leases = state.leases or {}
+    state.leases[batch.worker] = { in_flight, now + LEASE_SECONDS }
   end
 end
 
 -- SET comes first: a server that is read-only or out of memory refuses it, and then nothing is written.
 local function save()
   local keep = tonumber(ARGV[2])
+  if state.paused_until then keep = max(keep, state.paused_until - now) end
   for i = 1, #rules do -- Expiry must not refill a bucket sooner than time does.
     local until_full = seconds_until(buckets[i], rules[i], limit_of(buckets[i]), now)
     if until_full > keep then keep = until_full end
   end
   state.tickets = next(tickets) and tickets
+  state.leases = state.leases and next(state.leases) and state.leases
   stored = encode(state)
   redis.call('SET', KEYS[1], stored, 'EX', math.ceil(min(keep, LONGEST)))
   if removed then redis.call('ZREM', KEYS[2], unpack(removed)) end
@@ -177,7 +180,9 @@ if batch.seen and not recognise(unpack(batch.seen)) then
   return { stored or encode(state), encode({ now = now, stale = true }) }
 end
 advance()
-if batch.restore or batch.overrides then adjust() end
+if batch.restore or batch.overrides or batch.corrections or batch.pause then
+  adjust(state, buckets, rules, batch, now, stamp)
+end
 load_records()
 trace()
 for i = 1, #refunds do give_back(refunds[i]) end

@@ -1,6 +1,7 @@
 """Checks on the numbers and names that users pass in."""
 
 import numbers
+from datetime import UTC, tzinfo
 from decimal import Decimal
 
 MAX_AMOUNT = 1e15
@@ -39,6 +40,17 @@ def name(value: object, what: str) -> str:
     if not value.isprintable():
         raise ValueError(f"{what} must not hold control characters: {_shown(value)}")
     return str.__str__(value)
+
+
+def zone(value: object) -> tzinfo:
+    if value == "UTC":
+        return UTC
+    from zoneinfo import ZoneInfo
+
+    try:
+        return ZoneInfo(str(value))
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"timezone must be a name such as 'America/Los_Angeles', not {_shown(value)}") from None
 
 
 def _shown(value: object) -> str:

@@ -16,17 +16,21 @@ class PerModelConfig:
 
     Models with the same `model_family` draw on the same buckets; the default is the model's own name.
     `usage_counter` turns the arguments of `acquire_capacity_for_request` into usage.
+    `max_concurrency` caps the family's calls in flight across the fleet.
     """
 
     quotas: UsageQuotas
     usage_counter: UsageCounter | None = None
     model_family: str | None = None
+    max_concurrency: int | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.quotas, UsageQuotas):
             raise ValueError(f"quotas must be UsageQuotas([...]), not {type(self.quotas).__name__}")
         if self.model_family is not None:
             object.__setattr__(self, "model_family", _checks.name(self.model_family, "model_family"))
+        if self.max_concurrency is not None:
+            object.__setattr__(self, "max_concurrency", _checks.whole(self.max_concurrency, "max_concurrency"))
         counter = self.usage_counter
         if counter is not None and (not callable(counter) or inspect.iscoroutinefunction(counter)):
             raise ValueError("usage_counter must be a plain (not async) function that returns usage")

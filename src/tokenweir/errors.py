@@ -1,5 +1,6 @@
 """What tokenweir raises. Each error has a stable `reason` for code to branch on."""
 
+from datetime import datetime
 from typing import Any, ClassVar
 
 
@@ -23,7 +24,8 @@ class AcquireTimeoutError(TokenweirError, TimeoutError):
     """Capacity did not come within `timeout`. Nothing was charged.
 
     `metric` and `per_seconds` name the quota that was short, and `retry_after` estimates the seconds
-    until the same request would be admitted. All three are `None` if the backend had not answered.
+    until the same request would be admitted. Each is `None` where it does not apply or is unknown.
+    `customer_id` is set if the quota is a customer's budget.
     """
 
     reason = "acquire_timeout"
@@ -36,12 +38,14 @@ class AcquireTimeoutError(TokenweirError, TimeoutError):
         metric: str | None = None,
         per_seconds: int | None = None,
         retry_after: float | None = None,
+        customer_id: str | None = None,
     ) -> None:
         super().__init__(message)
         self.model_family = model_family
         self.metric = metric
         self.per_seconds = per_seconds
         self.retry_after = retry_after
+        self.customer_id = customer_id
 
 
 class RequestTooLargeError(TokenweirError, ValueError):
@@ -49,16 +53,61 @@ class RequestTooLargeError(TokenweirError, ValueError):
 
     reason = "request_too_large"
 
-    def __init__(self, *, model_family: str, metric: str, per_seconds: int, requested: float, limit: float) -> None:
+    def __init__(
+        self,
+        *,
+        model_family: str,
+        metric: str,
+        per_seconds: int,
+        requested: float,
+        limit: float,
+        customer_id: str | None = None,
+    ) -> None:
+        owner = f"customer {customer_id!r}" if customer_id else repr(model_family)
         super().__init__(
             f"a request for {requested:,.10g} {metric} can never fit the quota of {limit:,.10g} {metric} "
-            f"per {per_seconds} s for {model_family!r}; ask for less or raise the limit"
+            f"per {per_seconds} s for {owner}; ask for less or raise the limit"
         )
         self.model_family = model_family
         self.metric = metric
         self.per_seconds = per_seconds
         self.requested = requested
+        self.customer_id = customer_id
         self.limit = limit
+
+
+class BudgetExceededError(TokenweirError):
+    """A calendar quota, a customer's or a family's, has too little left until `resets_at`."""
+
+    reason = "budget_exceeded"
+
+    def __init__(
+        self,
+        *,
+        model_family: str | None,
+        customer_id: str | None,
+        metric: str,
+        limit: float,
+        remaining: float,
+        resets_at: datetime,
+    ) -> None:
+        owner = f"customer {customer_id!r}" if customer_id else repr(model_family)
+        super().__init__(
+            f"{owner} has {remaining:,.6g} of {limit:,.10g} {metric} left, too little for this request; "
+            f"it resets at {resets_at:%Y-%m-%d %H:%M} UTC"
+        )
+        self.model_family = model_family
+        self.customer_id = customer_id
+        self.metric = metric
+        self.limit = limit
+        self.remaining = remaining
+        self.resets_at = resets_at
+
+
+class UnpricedModelError(TokenweirError, ValueError):
+    """The customer has a money budget, and the model has no known price."""
+
+    reason = "unpriced_model"
 
 
 class DuplicateRefundError(TokenweirError, ValueError):

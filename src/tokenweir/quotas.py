@@ -2,12 +2,18 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
 from enum import IntEnum
-from typing import Self
+from typing import Any, Literal, Self
 
 from tokenweir import _checks
 
+MONTH = 31 * 86_400
+"""The `per_seconds` of a quota that resets each month."""
+
 _LONGEST_WINDOW = 10 * 366 * 86_400
+_WINDOWS = {None: 60, "day": 86_400, "month": MONTH}
+_UNSET: Any = object()
 
 
 class SecondsIn(IntEnum):
@@ -20,21 +26,44 @@ class SecondsIn(IntEnum):
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Quota:
-    """At most `limit` of `metric` per `per_seconds`, refilled continuously.
+    """At most `limit` of `metric` per `per_seconds` (60 if not given), refilled continuously.
 
+    With `resets`, it is instead whole again at the start of each day or month in `timezone`.
     Raises `ValueError` unless `limit` is positive and finite and `per_seconds` a whole number.
     """
 
     metric: str
     limit: float
-    per_seconds: int = 60
+    per_seconds: int = _UNSET
+    resets: Literal["day", "month"] | None = None
+    timezone: str = "UTC"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "metric", _checks.name(self.metric, "a quota's metric"))
         object.__setattr__(self, "limit", _checks.positive(self.limit, f"the limit for {self.metric!r}"))
-        object.__setattr__(self, "per_seconds", _checks.whole(self.per_seconds, "per_seconds"))
+        if self.resets not in _WINDOWS:
+            raise ValueError(f"resets must be 'day' or 'month', not {self.resets!r}")
+        given = _WINDOWS[self.resets] if self.per_seconds is _UNSET else self.per_seconds
+        object.__setattr__(self, "per_seconds", _checks.whole(given, "per_seconds"))
         if self.per_seconds > _LONGEST_WINDOW:
             raise ValueError(f"per_seconds must be at most ten years, not {self.per_seconds}")
+        if self.resets and self.per_seconds != _WINDOWS[self.resets]:
+            raise ValueError("a quota takes per_seconds or resets, not both")
+        if self.timezone != "UTC":
+            if not self.resets:
+                raise ValueError("timezone is for quotas with resets='day' or 'month'")
+            _checks.zone(self.timezone)
+
+    def resets_around(self, now: float) -> tuple[float, ...]:
+        """The starts of the last period, this one and the next two, as timestamps."""
+        zone = _checks.zone(self.timezone)
+        today = datetime.fromtimestamp(now, zone).date()
+        if self.resets == "day":
+            days = [today + timedelta(days=offset) for offset in range(-1, 3)]
+        else:
+            months = (divmod(today.year * 12 + today.month - 1 + offset, 12) for offset in range(-1, 3))
+            days = [date(year, month + 1, 1) for year, month in months]
+        return tuple(datetime.combine(day, time(), zone).timestamp() for day in days)
 
 
 class UsageQuotas:
@@ -43,7 +72,7 @@ class UsageQuotas:
     Raises `ValueError` if there are none, or two for the same metric and window.
     """
 
-    __slots__ = ("_quotas",)
+    __slots__ = ("_is_learned", "_quotas")
 
     def __init__(self, quotas: Iterable[Quota], /) -> None:
         found: dict[tuple[str, int], Quota] = {}
@@ -56,6 +85,7 @@ class UsageQuotas:
             found[key] = quota
         if not found:
             raise ValueError("no quotas were given; for a model with no limits use UsageQuotas.unlimited()")
+        self._is_learned = False
         self._quotas = tuple(found[key] for key in sorted(found))
 
     @classmethod
@@ -86,21 +116,34 @@ class UsageQuotas:
     def unlimited(cls) -> Self:
         """Never wait. Calls are still accounted for."""
         quotas = cls.__new__(cls)
-        quotas._quotas = ()
+        quotas._quotas, quotas._is_learned = (), False
+        return quotas
+
+    @classmethod
+    def learned(cls) -> Self:
+        """Take the limits from the provider's headers, as wrapped clients see them."""
+        quotas = cls.unlimited()
+        quotas._is_learned = True
         return quotas
 
     @property
+    def is_learned(self) -> bool:
+        return self._is_learned
+
+    @property
     def is_unlimited(self) -> bool:
-        return not self._quotas
+        return not self._quotas and not self._is_learned
 
     def __iter__(self) -> Iterator[Quota]:
         return iter(self._quotas)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, UsageQuotas) and self._quotas == other._quotas
+        return isinstance(other, UsageQuotas) and (self._quotas, self._is_learned) == (other._quotas, other._is_learned)
 
     def __hash__(self) -> int:
         return hash(self._quotas)
 
     def __repr__(self) -> str:
-        return f"UsageQuotas({list(self._quotas)})" if self._quotas else "UsageQuotas.unlimited()"
+        if self._quotas:
+            return f"UsageQuotas({list(self._quotas)})"
+        return "UsageQuotas.learned()" if self._is_learned else "UsageQuotas.unlimited()"

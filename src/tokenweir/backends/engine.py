@@ -2,17 +2,25 @@
 
 Invariants:
 - A take draws on all of its buckets or none.
-- It is granted only if every bucket covers it together with all older tickets.
+- It is granted only if every bucket, and the cap on calls in flight, covers it and all tickets ahead.
 - Within a transaction grants come last, so `granted >= full_at` means "not full since".
 """
 
 from collections.abc import MutableMapping
 
 from tokenweir.backends.bucket import Bucket, Rule, draw, refill, seconds_until, settle
+from tokenweir.backends.feedback import Outside, correct
 from tokenweir.backends.protocol import Batch, Plan, Reply, Take
-from tokenweir.backends.state import FamilyState, Ticket
+from tokenweir.backends.state import FamilyState, Lease, Ticket
+
+LEASE_SECONDS = 6.0
+"""A silent worker's calls count as in flight for this long."""
 
 _TICK = 1e-6
+_SLOT_WAIT = 0.05
+"""Nobody knows when a call will end, so a take that needs a slot is told to ask again soon."""
+
+Pairs = list[tuple[Bucket, Rule]]
 
 
 def apply_batch(state: FamilyState, records: MutableMapping[str, float], batch: Batch, now: float) -> Reply:
@@ -26,7 +34,7 @@ def apply_batch(state: FamilyState, records: MutableMapping[str, float], batch: 
         return Reply(now, state, stale=True)
     reply = Reply(now, state, created=[rule.name for rule in plan.rules if rule.name not in state.buckets])
     pairs = advance(state, plan, now)
-    if batch.restore or batch.overrides:
+    if batch.restore or batch.overrides or batch.corrections or batch.pause:
         _adjust(state, pairs, batch, now)
 
     def trace() -> None:
@@ -36,7 +44,7 @@ def apply_batch(state: FamilyState, records: MutableMapping[str, float], batch: 
     def grant(take: Take) -> None:
         if take.id not in records:
             for (bucket, rule), amount in zip(pairs, take.amounts, strict=True):
-                draw(bucket, rule, amount, now)
+                draw(bucket, rule, amount, now, state.stamp)
             records[take.id] = state.stamp
         trace()
 
@@ -53,22 +61,27 @@ def apply_batch(state: FamilyState, records: MutableMapping[str, float], batch: 
         grant(charge)
 
     held = state.tickets.pop(batch.worker, None)
-    state.tickets = {worker: ticket for worker, ticket in state.tickets.items() if ticket.expires > now}
+    if state.tickets:
+        state.tickets = {worker: ticket for worker, ticket in state.tickets.items() if ticket.expires > now}
+    if state.leases:
+        state.leases = {w: lease for w, lease in state.leases.items() if w != batch.worker and lease.expires > now}
     for take in batch.takes:
         if take.id not in records:
             since = held.since if held and held.request == take.id else now - take.waited
-            reply.wait = _wait(state, pairs, take, (since, batch.worker), now)
+            reply.wait = _wait(state, pairs, batch, take, since, batch.in_flight + reply.granted, now)
             if reply.wait:
                 amounts = {rule.name: amount for rule, amount in zip(plan.rules, take.amounts, strict=True)}
                 if take.hold and all(amounts[rule.name] <= bucket.limit for bucket, rule in pairs):
-                    state.tickets[batch.worker] = Ticket(take.id, since, now + take.hold, amounts)
+                    state.tickets[batch.worker] = Ticket(take.id, since, now + take.hold, take.priority, amounts)
                 break
         grant(take)
         reply.granted += 1
+    if plan.concurrency and batch.in_flight + reply.granted:
+        state.leases[batch.worker] = Lease(batch.in_flight + reply.granted, now + LEASE_SECONDS)
     return reply
 
 
-def advance(state: FamilyState, plan: Plan, now: float) -> list[tuple[Bucket, Rule]]:
+def advance(state: FamilyState, plan: Plan, now: float) -> Pairs:
     """Begin a transaction: bring the plan's buckets up to `now`, creating any that are new."""
     stamp = state.stamp + _TICK
     state.stamp = stamp = now if now > stamp else stamp
@@ -94,25 +107,45 @@ def _recognise(state: FamilyState, batch: Batch, seen: tuple[float, float], now:
     return bool(batch.restore)
 
 
-def _adjust(state: FamilyState, pairs: list[tuple[Bucket, Rule]], batch: Batch, now: float) -> None:
-    for (bucket, _), known in zip(pairs, batch.restore, strict=False):
+def _adjust(state: FamilyState, pairs: Pairs, batch: Batch, now: float) -> None:
+    by_name = {rule.name: (bucket, rule) for bucket, rule in pairs}
+    for (bucket, rule), known in zip(pairs, batch.restore, strict=False):
         if known.override_at > bucket.override_at:
-            bucket.override, bucket.override_at = known.override, known.override_at
-        bucket.level = min(bucket.level, known.level)
+            _override(bucket, rule, known.override, known.override_at, now, state.stamp)
+        if rule.stepped or bucket.returns:
+            draw(bucket, rule, bucket.level - known.level, now, state.stamp)
+        else:
+            bucket.level = min(bucket.level, known.level)
     for override in batch.overrides:
-        if target := state.buckets.get(override.bucket):
-            target.override, target.override_at = override.limit, state.stamp
-    for bucket, rule in pairs:
-        refill(bucket, rule, now, state.stamp)
+        if pair := by_name.get(override.bucket):
+            _override(*pair, override.limit, state.stamp, now, state.stamp)
+        elif dropped := state.buckets.get(override.bucket):
+            dropped.override, dropped.override_at = override.limit, state.stamp
+        if override.limit:
+            state.paused_until = 0
+    for reading in batch.corrections:
+        if pair := by_name.get(reading.bucket):
+            correct(*pair, state.outside.setdefault(reading.bucket, Outside()), reading, now, state.stamp)
+    if batch.pause:
+        state.paused_until = max(state.paused_until, now + batch.pause)
 
 
-def _wait(
-    state: FamilyState, pairs: list[tuple[Bucket, Rule]], take: Take, turn: tuple[float, str], now: float
-) -> float:
-    older = [ticket for worker, ticket in state.tickets.items() if (ticket.since, worker) < turn]
-    wait = 0.0
+def _override(bucket: Bucket, rule: Rule, limit: float, at: float, now: float, stamp: float) -> None:
+    bucket.override, bucket.override_at = limit, at
+    if rule.stepped:
+        bucket.level = bucket.limit  # Refill works it out again from what is out.
+    refill(bucket, rule, now, stamp)
+
+
+def _wait(state: FamilyState, pairs: Pairs, batch: Batch, take: Take, since: float, own: int, now: float) -> float:
+    turn = (-take.priority, since, batch.worker)
+    ahead = [ticket for worker, ticket in state.tickets.items() if (-ticket.priority, ticket.since, worker) < turn]
+    wait = max(state.paused_until - now, 0.0)
     for (bucket, rule), need in zip(pairs, take.amounts, strict=True):
-        for ticket in older:
+        for ticket in ahead:
             need += ticket.amounts.get(rule.name, 0)
         wait = max(wait, seconds_until(bucket, rule, need, now))
+    if cap := batch.plan.concurrency:
+        taken = own + len(ahead) + sum(lease.calls for lease in state.leases.values())
+        wait = max(wait, _SLOT_WAIT if taken >= cap else 0)
     return wait

@@ -5,9 +5,9 @@ import threading
 import time
 from collections.abc import Callable
 
-from tokenweir.backends.bucket import draw, settle, split_name
+from tokenweir.backends.bucket import draw, rule_of, seconds_until, settle
 from tokenweir.backends.engine import advance, apply_batch
-from tokenweir.backends.protocol import Batch, Plan, Reading, Reply
+from tokenweir.backends.protocol import Batch, Plan, Reading, Reply, customer_of
 from tokenweir.backends.state import FamilyState
 
 _SWEEP_EVERY = 60.0
@@ -26,24 +26,26 @@ class _Family:
 
     def is_at_rest(self, now: float) -> bool:
         """Whether a new family would behave the same."""
-        return not self.records and all(
-            not bucket.override
-            and bucket.level + (now - bucket.refill_from) * bucket.limit / split_name(name)[1] >= bucket.limit
-            for name, bucket in self.state.buckets.items()
-        )
+        for name, bucket in self.state.buckets.items():
+            if bucket.override or seconds_until(bucket, rule_of(name, bucket), bucket.limit, self.state.stamp) > (
+                now - self.state.stamp
+            ):
+                return False
+        return not self.records and self.state.paused_until < now
 
 
 class MemoryBackendBuilder:
     """Buckets for one process. Limiters that are given the same builder share its quotas.
 
-    It never blocks, so it serves `RateLimiter` and `SyncRateLimiter` alike. `clock` returns seconds,
+    It never blocks, so it serves `RateLimiter` and `SyncRateLimiter` alike. `clock` stands in for
+    `time.time`,
     for tests that move time by hand. `sleep_interval` is accepted and ignored.
     """
 
     name = "memory"
 
-    def __init__(self, *, clock: Callable[[], float] = time.monotonic, sleep_interval: object = None) -> None:
-        self._clock = clock
+    def __init__(self, *, clock: Callable[[], float] | None = None, sleep_interval: object = None) -> None:
+        self._clock = clock or time.time  # Calendars need the time of day, and refill must go on during sleep.
         self._lock = threading.Lock()
         self._families: dict[str, _Family] = {}
         self._sweep_at = 0.0
@@ -59,21 +61,21 @@ class MemoryBackendBuilder:
             family.lifetime = batch.plan.lifetime
             return apply_batch(family.state, family.records, batch, now)
 
-    def take_now(self, plan: Plan, id: str, amounts: list[float]) -> bool:
-        """Grant a take if no one is waiting and it fits. `False` means: send it in a batch."""
+    def take_now(self, plan: Plan, id: str, amounts: list[float]) -> FamilyState | None:
+        """Grant a take if no one is waiting and it fits. `None` means: send it in a batch."""
         with self._lock:
             now = self._clock()
             family = self._families.get(plan.family)
-            if family is None or family.state.tickets or now >= self._sweep_at:
-                return False
+            if family is None or family.state.tickets or now >= self._sweep_at or now < family.state.paused_until:
+                return None
             pairs = advance(family.state, plan, now)
             for index, (bucket, _) in enumerate(pairs):
                 if bucket.level < amounts[index]:
-                    return False
+                    return None
             for index, (bucket, rule) in enumerate(pairs):
-                draw(bucket, rule, amounts[index], now)
+                draw(bucket, rule, amounts[index], now, family.state.stamp)
             family.records[id] = family.state.stamp
-            return True
+            return family.state
 
     def refund_now(self, plan: Plan, id: str, unused: list[float]) -> bool:
         """Apply a refund whose record is live. `False` means: send it in a batch."""
@@ -98,6 +100,7 @@ class MemoryBackendBuilder:
             return [
                 Reading(name, now, copy.deepcopy(family.state), len(family.records))
                 for name, family in self._families.items()
+                if customer_of(name) is None
             ]
 
     def close(self) -> None:
@@ -107,7 +110,8 @@ class MemoryBackendBuilder:
         self._sweep_at = now + _SWEEP_EVERY
         for name, family in list(self._families.items()):
             family.expire_records(now)
-            if family.state.stamp < now - family.lifetime and family.is_at_rest(now):
+            idle = customer_of(name) or family.state.stamp < now - family.lifetime
+            if idle and family.is_at_rest(now):
                 del self._families[name]
 
 

@@ -5,6 +5,7 @@ import re
 from urllib.parse import quote, unquote
 
 from tokenweir import _checks
+from tokenweir.backends.protocol import customer_of
 
 _LONGEST_PREFIX = 128
 
@@ -21,7 +22,8 @@ def check_prefix(key_prefix: object) -> str:
 @functools.lru_cache(maxsize=16_384)
 def redis_keys(prefix: str, family: str) -> tuple[bytes, bytes]:
     """A family's state and records. Percent-encoding keeps names apart; the braces keep both on one node."""
-    stem = f"{prefix}:tokenweir:{{{quote(family, safe='')}}}"
+    customer = customer_of(family)
+    stem = f"{prefix}:tokenweir:{'customer:' if customer else ''}{{{quote(customer or family, safe='')}}}"
     return f"{stem}:state".encode(), f"{stem}:records".encode()
 
 

@@ -9,10 +9,18 @@ from typing import Protocol
 import msgspec
 
 from tokenweir.backends.bucket import Rule
+from tokenweir.backends.feedback import Correction
 from tokenweir.backends.state import FamilyState
 
 WEEK = 7 * 86_400
 """How long the shared backends keep an idle family, unless told otherwise."""
+
+BUDGET = "\x1f"
+"""A customer's budget is stored as a family named this and their id. No model's name can start so."""
+
+
+def customer_of(family: str) -> str | None:
+    return family[1:] if family.startswith(BUDGET) else None
 
 
 class Plan(msgspec.Struct, array_like=True, frozen=True):
@@ -22,6 +30,8 @@ class Plan(msgspec.Struct, array_like=True, frozen=True):
     rules: tuple[Rule, ...]
     lifetime: float
     """Seconds after which an unsettled reservation's record expires."""
+    concurrency: int = 0
+    """The cap on calls in flight, or 0."""
 
 
 class Take(msgspec.Struct, array_like=True):
@@ -31,6 +41,7 @@ class Take(msgspec.Struct, array_like=True):
     """Seconds already spent in the worker's own queue, which count towards the request's turn."""
     hold: float = 0
     """Seconds for which a ticket keeps the request's place if it has to wait."""
+    priority: int = 0
 
 
 class Refund(msgspec.Struct, array_like=True):
@@ -61,11 +72,16 @@ class Batch(msgspec.Struct, omit_defaults=True):
     """The `born` and `stamp` of the last state that this worker saw."""
     restore: list[Recollection] = []
     overrides: list[Override] = []
+    corrections: list[Correction] = []
+    pause: float = 0
+    """Seconds for which nothing is to be granted. Setting an override ends a pause."""
     refunds: list[Refund] = []
     charges: list[Take] = []
     """Granted whatever the level."""
     takes: list[Take] = []
     """Granted in order, until one has to wait."""
+    in_flight: int = 0
+    """The worker's unsettled grants, if they are capped. It lapses unless it is repeated."""
     trace: bool = False
 
     def record_ids(self) -> list[str]:

@@ -9,10 +9,13 @@ import msgspec
 
 from tokenweir import _checks, _extras
 from tokenweir.backends import naming, scripts
-from tokenweir.backends.protocol import WEEK, Batch, Reading, Reply
+from tokenweir.backends.protocol import BUDGET, WEEK, Batch, Reading, Reply
 from tokenweir.backends.redis_wire import BINARY, Wire, wire_for
 from tokenweir.backends.state import FORMAT, FamilyState, unpack
 from tokenweir.errors import FormatVersionError
+
+_BUDGET_TTL = b"5"
+"""Once a customer's budget is full again, nothing is kept for them."""
 
 _encode = msgspec.json.Encoder().encode
 
@@ -57,7 +60,9 @@ class _RedisBackend:
             raise TypeError(f"{type(self).__name__} cannot use {kind}; pass {advice}")
 
     def _arguments(self, batch: Batch) -> tuple[bytes, ...]:
-        return *naming.redis_keys(self._prefix, batch.plan.family), _encode(batch), self._ttl
+        family = batch.plan.family
+        ttl = _BUDGET_TTL if family.startswith(BUDGET) else self._ttl
+        return *naming.redis_keys(self._prefix, family), _encode(batch), ttl
 
     @staticmethod
     def _reply(raw: list[bytes] | int) -> Reply:

@@ -13,7 +13,7 @@ from tokenweir import _checks, _sqlite
 from tokenweir.backends import naming
 from tokenweir.backends.bucket import seconds_until
 from tokenweir.backends.engine import apply_batch
-from tokenweir.backends.protocol import WEEK, Batch, Reading, Reply
+from tokenweir.backends.protocol import WEEK, Batch, Reading, Reply, customer_of
 from tokenweir.backends.state import FamilyState
 
 _APPLICATION_ID = 0x54575154
@@ -101,7 +101,12 @@ class _SqliteBackend:
         if reply.stale:
             return reply
         pairs = ((state.buckets[rule.name], rule) for rule in batch.plan.rules)
-        keep = max([self._ttl, *(seconds_until(bucket, rule, bucket.limit, now) for bucket, rule in pairs)])
+        keep = max(
+            [
+                5 if customer_of(key[1]) else self._ttl,
+                *(seconds_until(bucket, rule, bucket.limit, now) for bucket, rule in pairs),
+            ]
+        )
         connection.execute("REPLACE INTO families VALUES (?, ?, ?, ?)", (*key, state.encode(), now + keep))
         for id in before.keys() - records.keys():
             connection.execute("DELETE FROM records WHERE prefix = ? AND family = ? AND id = ?", (*key, id))
@@ -124,7 +129,7 @@ class _SqliteBackend:
         query = """
             SELECT family, state, (
                 SELECT count(*) FROM records WHERE prefix = f.prefix AND family = f.family AND expires >= :now
-            ) FROM families f WHERE prefix = :prefix AND expires >= :now"""
+            ) FROM families f WHERE prefix = :prefix AND expires >= :now AND family >= ' '"""
         try:
             with database as connection:
                 rows = connection.execute(query, {"now": now, "prefix": self._prefix}).fetchall()

@@ -5,6 +5,7 @@ from typing import TypeVar
 import msgspec
 
 from tokenweir.backends.bucket import Bucket
+from tokenweir.backends.feedback import Outside
 from tokenweir.errors import FormatVersionError
 
 FORMAT = 1
@@ -19,7 +20,15 @@ class Ticket(msgspec.Struct, array_like=True):
     request: str
     since: float
     expires: float
-    amounts: dict[str, float]
+    priority: int
+    amounts: dict[str, float] = {}
+
+
+class Lease(msgspec.Struct, array_like=True):
+    """How many calls one worker has in flight, by its own count."""
+
+    calls: int
+    expires: float
 
 
 class FamilyState(msgspec.Struct):
@@ -32,6 +41,11 @@ class FamilyState(msgspec.Struct):
     buckets: dict[str, Bucket] = {}
     tickets: dict[str, Ticket] = {}
     """By worker."""
+    leases: dict[str, Lease] = {}
+    """By worker, if calls in flight are capped."""
+    outside: dict[str, Outside] = {}
+    """By bucket: what the provider's headers have shown others to use."""
+    paused_until: float = 0
 
     def encode(self) -> bytes:
         return msgspec.msgpack.encode(self)

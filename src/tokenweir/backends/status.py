@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from tokenweir.backends.bucket import Bucket, Rule, refill, split_name
-from tokenweir.backends.protocol import Batch, Override, Plan, Reading
+from tokenweir.backends.bucket import refill, rule_of, split_name
+from tokenweir.backends.protocol import Batch, Override, Plan, Reading, customer_of
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,15 +25,13 @@ class FamilyStatus:
     in_flight: int
     waiting_workers: int
     longest_wait_seconds: float
+    paused_seconds: float
+    """What is left of a pause that the provider asked for."""
 
 
 def describe(readings: list[Reading]) -> list[FamilyStatus]:
-    return [_family(reading) for reading in sorted(readings, key=lambda reading: reading.family)]
-
-
-def rule_of(name: str, bucket: Bucket) -> Rule:
-    """The rule that a stored bucket last ran under, for those who do not have the configuration."""
-    return Rule(name, bucket.configured, split_name(name)[1], 0)
+    families = (_family(reading) for reading in readings if customer_of(reading.family) is None)
+    return sorted(families, key=lambda family: family.model_family)
 
 
 def _family(reading: Reading) -> FamilyStatus:
@@ -45,14 +43,15 @@ def _family(reading: Reading) -> FamilyStatus:
             BucketStatus(*split_name(name), bucket.level, bucket.limit, bucket.configured, bucket.override or None)
         )
     waits = [reading.now - ticket.since for ticket in reading.state.tickets.values() if ticket.expires > reading.now]
-    return FamilyStatus(reading.family, tuple(buckets), reading.in_flight, len(waits), max(waits, default=0.0))
+    paused = max(reading.state.paused_until - reading.now, 0.0)
+    return FamilyStatus(reading.family, tuple(buckets), reading.in_flight, len(waits), max(waits, default=0.0), paused)
 
 
 def override_batch(readings: list[Reading], family: str, metric: str, window: int | None, limit: float) -> Batch:
     """Set an override, or with 0 clear it, without the workers' configuration. Raises `ValueError`."""
     buckets = next((reading.state.buckets for reading in readings if reading.family == family), None)
     if buckets is None:
-        known = ", ".join(sorted(reading.family for reading in readings)[:20]) or "none yet"
+        known = ", ".join(family.model_family for family in describe(readings)[:20]) or "none yet"
         raise ValueError(f"no worker has used the family {family!r} under this prefix; there are: {known}")
     names = [name for name in buckets if split_name(name)[0] == metric and window in (None, split_name(name)[1])]
     if len(names) != 1:

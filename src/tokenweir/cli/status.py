@@ -14,9 +14,10 @@ from rich.text import Text
 from tokenweir import _checks
 from tokenweir.backends.status import BucketStatus, FamilyStatus, describe, override_batch
 from tokenweir.cli.quota_store import KeyPrefix, RedisUrl, SqlitePath, opened
+from tokenweir.quotas import MONTH
 
 _GAUGE = 14
-_WINDOWS = {1: "s", 60: "min", 3_600: "hour", 86_400: "day"}
+_WINDOWS = {1: "s", 60: "min", 3_600: "hour", 86_400: "day", MONTH: "month"}
 
 
 def status(
@@ -87,6 +88,8 @@ def _table(families: list[FamilyStatus]) -> RenderableType:
         load = f"{family.in_flight:,} in flight"
         waiting = f"{family.waiting_workers} waiting, longest {family.longest_wait_seconds:.1f} s"
         note = Text(waiting if family.waiting_workers else "", style="yellow")
+        if family.paused_seconds:
+            note.append(f" paused for {family.paused_seconds:.0f} s", style="red")
         table.add_row(Text(family.model_family, style="bold cyan"), load, "", "", note)
         for bucket in family.buckets:
             window = _WINDOWS.get(bucket.per_seconds, f"{bucket.per_seconds} s")

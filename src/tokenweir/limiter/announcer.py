@@ -8,8 +8,8 @@ from frozendict import frozendict
 
 from tokenweir.limiter.callbacks import LifecycleEvent, RateLimiterCallbacks
 from tokenweir.limiter.jobs import Claim, Levels, Settlement
-from tokenweir.limiter.layout import Usage
 from tokenweir.limiter.steps import Call, Steps
+from tokenweir.limiter.usage import Usage
 
 
 class Announcer:

@@ -30,11 +30,11 @@ from tokenweir.limiter import events, views
 from tokenweir.limiter.announcer import Announcer
 from tokenweir.limiter.jobs import Charge, Claim, Job, LimitChange, Settlement
 from tokenweir.limiter.lane import Lane
-from tokenweir.limiter.layout import Usage, checked, matched
 from tokenweir.limiter.options import Options
 from tokenweir.limiter.pump import Pump
 from tokenweir.limiter.registry import Registry
 from tokenweir.limiter.steps import Steps, Wait
+from tokenweir.limiter.usage import Usage, checked, matched
 from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.context import Context, capture
 from tokenweir.telemetry.event import UsageEvent
@@ -113,22 +113,28 @@ class Core:
     def acquire(self, claim: Claim, timeout: float | None) -> Steps | None:
         if timeout is not None and timeout != inf:
             claim.deadline = claim.arrived + _checks.amount(timeout, "timeout")
-        lane, layout = claim.lane, claim.layout
         if claim.limited and not self._shortcut:
             return self._admit(claim)
         with self.lock:
             self._make_room(claim)
-            if claim.limited and not (
-                self._shortcut
-                and lane.is_idle()
-                and self._shortcut.take_now(layout.plan, claim.id, layout.amounts(claim.usage))
-            ):
+            if claim.limited and not self._take_now(claim):
                 return self._admit(claim)
             claim.granted_at = claim.arrived
             self.claims[claim.id] = claim
         if _acquires.isEnabledFor(logging.DEBUG):
             _debug(_acquires, "acquired", claim, claim.usage)
         return self._admit(claim) if self._announcer else None
+
+    def _take_now(self, claim: Claim) -> bool:
+        lane, layout = claim.lane, claim.layout
+        if not self._shortcut or not layout.is_simple or layout is not lane.layout or not lane.is_idle():
+            return False
+        state = self._shortcut.take_now(layout.plan, claim.id, layout.amounts(claim.usage))
+        if state and claim.watched:
+            levels = (state.buckets[rule.name].level for rule in layout.plan.rules)
+            claim.after = dict(zip(layout.bucket_ids, levels, strict=True))
+            claim.note(state)
+        return state is not None
 
     def _admit(self, claim: Claim) -> Steps:
         lane, announcer, announced = claim.lane, self._announcer, False
@@ -260,6 +266,7 @@ class Core:
             lane.used_at = now = monotonic()
             if claim.limited and not (
                 self._shortcut
+                and lane.layout.is_simple
                 and lane.is_idle()
                 and self._shortcut.refund_now(lane.layout.plan, claim.id, claim.unused(actual, lane.layout))
             ):

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 from time import monotonic
 
 from tokenweir.limiter.jobs import Claim
-from tokenweir.limiter.layout import Usage
+from tokenweir.limiter.usage import Usage
 from tokenweir.telemetry.event import UsageEvent
 
 

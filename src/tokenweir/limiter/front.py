@@ -7,13 +7,14 @@ from typing import Any, Generic, NoReturn, TypeVar
 
 from tokenweir._version import __version__
 from tokenweir.backends.memory import MemoryBackendBuilder
-from tokenweir.config import ConfigSource
+from tokenweir.config import ConfigSource, PerModelConfig
 from tokenweir.limiter import views
 from tokenweir.limiter.announcer import Announcer
 from tokenweir.limiter.callbacks import RateLimiterCallbacks
 from tokenweir.limiter.core import Core
 from tokenweir.limiter.options import Options, OutagePolicy
 from tokenweir.limiter.pump import Pump
+from tokenweir.quotas import UsageQuotas
 from tokenweir.telemetry.recorder import Recorder
 
 log = logging.getLogger("tokenweir")
@@ -26,7 +27,7 @@ _HOUR = 3_600.0
 class Front(ABC, Generic[Backend]):
     def __init__(
         self,
-        cfg: ConfigSource,
+        cfg: ConfigSource | None = None,
         /,
         backend: Backend | MemoryBackendBuilder | None = None,
         *,
@@ -34,6 +35,7 @@ class Front(ABC, Generic[Backend]):
         callbacks: RateLimiterCallbacks | None = None,
         callback_timeout: float | None = 30.0,
         refill_pause_seconds: float | None = None,
+        priority_patience_seconds: float | None = None,
         on_outage: OutagePolicy = "raise",
         local_share: float | None = None,
         backend_timeout: float | None = None,
@@ -50,6 +52,7 @@ class Front(ABC, Generic[Backend]):
     ) -> None:
         """Limit by `cfg`: a `PerModelConfig`, or a function from a model's name to one.
 
+        With neither, wrapped clients learn the limits from the provider.
         The options are described in docs/limiter.md. Raises `ValueError` for a bad value and `TypeError`
         for a backend or callback of the wrong kind.
         """
@@ -57,6 +60,7 @@ class Front(ABC, Generic[Backend]):
         options = Options(
             callback_timeout=callback_timeout,
             refill_pause_seconds=refill_pause_seconds,
+            priority_patience_seconds=priority_patience_seconds,
             on_outage=on_outage,
             local_share=local_share,
             backend_timeout=getattr(backend, "timeout", 2.0) if backend_timeout is None else backend_timeout,
@@ -82,7 +86,8 @@ class Front(ABC, Generic[Backend]):
         self._check_parts(callbacks)
         self._backend_type: str = getattr(self._backend, "name", "custom")
         announcer = Announcer(callbacks, callback_timeout) if callbacks else None
-        self._core = Core(cfg, self._backend, self._new_pump, options, announcer, telemetry)
+        config = PerModelConfig(quotas=UsageQuotas.learned()) if cfg is None else cfg
+        self._core = Core(config, self._backend, self._new_pump, options, announcer, telemetry)
         if telemetry is not None:
             telemetry.watch(self)
         log.info("tokenweir %s: %s on %s", __version__, type(self).__name__, self._backend_type)

@@ -1,11 +1,16 @@
 """The things a caller can be waiting for a backend to do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf
 from typing import TYPE_CHECKING
 
+from frozendict import frozendict
+
+from tokenweir.backends.feedback import Correction
 from tokenweir.backends.protocol import Batch, Override, Refund, Take
-from tokenweir.limiter.layout import Layout, Usage
+from tokenweir.backends.state import FamilyState
+from tokenweir.limiter.layout import Layout
+from tokenweir.limiter.usage import Usage
 from tokenweir.reservation import BucketId
 
 if TYPE_CHECKING:
@@ -46,6 +51,8 @@ class Claim(Job):
 
     request_id: str | None = None
     context: "Context | None" = None
+    priority = 0
+    first_since: float | None = None
     deadline = inf
     granted_at: float | None = None
     settled = False
@@ -56,13 +63,17 @@ class Claim(Job):
     recorded = True
     """False if it was admitted during an outage, without the backend."""
     created: tuple[BucketId, ...] = ()
+    watched = False
+    """The provider's headers will be compared with the levels after its grant."""
+    stamp = 0.0
+    outside: Mapping[str, float] = frozendict()
 
     def __init__(self, id: str, model: str, lane: "Lane", usage: Usage, given: Usage, now: float) -> None:
         self.id = id
         self.model = model
         self.lane = lane
         self.layout = lane.layout
-        self.limited = bool(lane.layout.metrics)
+        self.limited = lane.layout.is_limited
         self.usage = usage
         self.given = given
         """As the caller wrote it, which may split `tokens` into input and output."""
@@ -80,6 +91,12 @@ class Claim(Job):
         self.layout = layout
         self.granted_at = now
         self.finish()
+
+    def note(self, state: FamilyState) -> None:
+        """Remember what a correction needs to know of the time of the grant."""
+        self.stamp = state.stamp
+        if state.outside:
+            self.outside = {name: outside.total for name, outside in list(state.outside.items())}
 
     def unused(self, actual: Usage, layout: Layout) -> list[float]:
         """Reserved minus actual, for each bucket of `layout` that this claim drew on."""
@@ -115,6 +132,18 @@ class Charge(Job):
 
     def add_to(self, batch: Batch, layout: Layout) -> None:
         batch.charges.append(Take(self.claim.id, layout.amounts(self.claim.usage)))
+
+
+class Feedback(Job):
+    """What a response said about the provider's own buckets."""
+
+    def __init__(self, corrections: list[Correction], pause: float) -> None:
+        self.corrections = corrections
+        self.pause = pause
+
+    def add_to(self, batch: Batch, layout: Layout) -> None:
+        batch.corrections += self.corrections
+        batch.pause = max(batch.pause, self.pause)
 
 
 class LimitChange(Job):

@@ -10,39 +10,27 @@ Invariants:
   granted, that returns the capacity; if not, the backend finds no record and does nothing.
 """
 
+import time
 from collections import deque
 from math import inf
 
-from tokenweir.backends.bucket import split_name
+from tokenweir.backends.engine import LEASE_SECONDS
 from tokenweir.backends.protocol import Batch, Override, Reply, Take
-from tokenweir.errors import FormatVersionError, LimiterClosedError, RequestTooLargeError
+from tokenweir.errors import FormatVersionError, LimiterClosedError
+from tokenweir.limiter import vetting
 from tokenweir.limiter.jobs import Charge, Claim, Job, LimitChange, Settlement
 from tokenweir.limiter.layout import Layout
 from tokenweir.limiter.line import Line
 from tokenweir.limiter.link import Link, log
 from tokenweir.limiter.mirror import Mirror
 from tokenweir.limiter.options import Options
+from tokenweir.limiter.replies import Sent
 
 _LARGEST_BATCH = 128
 _POLL = 0.05
 """A blocked head asks this often, which is how it notices other processes' refunds."""
 _TICKET = 1.5
 """A dead worker's place in line is free after this long."""
-
-
-class Sent:
-    """A batch that is out."""
-
-    __slots__ = ("at", "batch", "check_at", "claims", "jobs", "late", "layout")
-
-    def __init__(self, batch: Batch, layout: Layout, jobs: list[Job], claims: list[Claim], now: float) -> None:
-        self.batch = batch
-        self.layout = layout
-        self.jobs = jobs
-        self.claims = claims
-        self.at = now
-        self.check_at = inf
-        self.late = False
 
 
 class Lane:
@@ -62,6 +50,8 @@ class Lane:
         self._window = _LARGEST_BATCH
         self._blocked = False
         self._has_ticket = False
+        self._calls: dict[str, float] = {}
+        """When each unsettled grant was made, if calls in flight are capped."""
         self._vetted: list[float] | None = None
         """The limits that every claim in line is known to fit."""
         self._closed = False
@@ -69,17 +59,19 @@ class Lane:
     # What callers do.
 
     def is_idle(self) -> bool:
-        return not (self.line.claims or self._outbox or self.sent or self._has_ticket)
+        return not (self.line.size or self._outbox or self.sent or self._has_ticket or self._calls)
 
     def enqueue(self, claim: Claim, now: float) -> None:
         self.line.add(claim)
-        if self._vetted is not None and (error := self._too_large(claim, self._vetted)):
-            if self._blocked:  # Polling keeps the limits fresh, so there is no need to ask.
+        if self._blocked and claim is self.line.head():
+            self._blocked = False
+        if self._blocked:  # Polling keeps the mirror fresh, so there is no need to ask.
+            if error := self._hopeless(claim, now):
                 self._reject(claim, error)
                 return
-            self._vetted = None
-        if self._blocked:
             self.line.mark_waiting()
+        elif self._vetted is not None and vetting.too_large(claim, self.layout, self._vetted):
+            self._vetted = None
         if self.link.down or not self._blocked:
             self._hurry()
         if self._is_alone():
@@ -96,11 +88,19 @@ class Lane:
             self.submit(Settlement(claim, {}), now)
 
     def submit(self, job: Job, now: float) -> None:
+        if self._calls and isinstance(job, Settlement):
+            self._calls.pop(job.claim.id, None)
         if not self.link.down or isinstance(job, LimitChange) or self._keep_through_outage(job, now):
             self._outbox.append(job)
         self._hurry()
         if self._is_alone():
             self._serve_alone(now)
+
+    def current_layout(self) -> Layout:
+        layout = self.layout
+        if layout.has_calendar and time.time() >= layout.renew_at:
+            self.layout = Layout(layout.plan.family, layout.config, self._options, layout.shape)
+        return self.layout
 
     def reconfigure(self, layout: Layout, now: float) -> None:
         dropped = {rule.name for rule in self.layout.plan.rules} - {rule.name for rule in layout.plan.rules}
@@ -139,7 +139,7 @@ class Lane:
         self._send_at = inf
         if self.is_idle() and not self.link.down:
             return None
-        layout, outbox = self.layout, self._outbox
+        layout, outbox = self.current_layout(), self._outbox
         batch = Batch(layout.plan, self.worker, self.mirror.seen(), trace=self._trace)
         if self.mirror.must_restore:
             batch.restore = self.mirror.recollect(layout.plan, now)
@@ -148,11 +148,15 @@ class Lane:
         for job in jobs:
             job.add_to(batch, layout)
         # While down, no takes go out: each would be one more doubt to clear up afterwards.
-        claims = [] if self.link.down else self.line.first(self._window)
+        claims = [] if self.link.down or not self.line.size else self._next_claims(now)
         for claim in claims:
             claim.unsure, claim.layout = True, layout
             hold = _TICKET if claim.deadline == inf else max(min(claim.deadline - now, _TICKET), 0)
-            batch.takes.append(Take(claim.id, layout.amounts(claim.usage), now - claim.arrived, hold))
+            batch.takes.append(Take(claim.id, layout.amounts(claim.usage), now - claim.arrived, hold, claim.priority))
+            batch.trace |= claim.watched
+        if self._calls:
+            self._calls = {id: at for id, at in self._calls.items() if at > now - layout.plan.lifetime}
+            batch.in_flight = len(self._calls)
         self.sent = sent = Sent(batch, layout, jobs, claims, now)
         sent.check_at = now + self._options.backend_timeout / 2
         return sent
@@ -173,13 +177,13 @@ class Lane:
             self._serve_at = inf
         self.mirror.update(reply, now)
         if reply.levels:
-            _share_trace(sent, reply)
+            sent.share_levels(reply)
         for job in sent.jobs:
             self._follow_up(job, reply, now)
             job.finish()
         for claim in sent.claims[: reply.granted]:
             if self.line.remove(claim):
-                claim.grant(sent.layout, now)
+                self._grant(claim, sent.layout, now)
         self._plan_next(sent, reply, now)
 
     def fail(self, sent: Sent, error: BaseException, now: float) -> None:
@@ -195,6 +199,16 @@ class Lane:
             self.apply_outage_policy(now)
 
     # Replies.
+
+    def _next_claims(self, now: float) -> list[Claim]:
+        if self._blocked or self._has_ticket:
+            self.line.promote_overdue(self.layout.patience, now)
+        return self.line.first(self._window)
+
+    def _grant(self, claim: Claim, layout: Layout, now: float) -> None:
+        if layout.plan.concurrency:
+            self._calls[claim.id] = now
+        claim.grant(layout, now)
 
     def _follow_up(self, job: Job, reply: Reply, now: float) -> None:
         if isinstance(job, Charge):
@@ -212,17 +226,19 @@ class Lane:
         refused = sent.claims[reply.granted] if reply.granted < len(sent.claims) else None
         if refused:
             refused.unsure = False
-        if self.line.claims:
+        if self.line.size:
             # Send few more than were just granted, so that a long line costs no more than a short one.
             self._window = min(max(2 * (reply.granted if refused else self._window), 4), _LARGEST_BATCH)
-            self._vet()
+            self._vet(now)
             self._blocked = refused is not None and refused is self.line.head()
         if self._blocked:
             self.line.mark_waiting()
         if self._blocked and not self._outbox:
             self._send_at = now + min(max(reply.wait, 0.001), _POLL)
+        elif self.line.size or self._outbox or self._has_ticket:
+            self._send_at = now
         else:
-            self._send_at = inf if self.is_idle() else now
+            self._send_at = now + LEASE_SECONDS / 4 if self._calls else inf
 
     def _undo_late(self, sent: Sent, reply: Reply, now: float) -> None:
         """A batch that was given up has run after all, perhaps later than the refunds that followed it."""
@@ -230,25 +246,20 @@ class Lane:
             if not claim.recorded or claim.error or claim.settled:
                 self.submit(Settlement(_doubt(claim), {}), now)
 
-    def _vet(self) -> None:
+    def _vet(self, now: float) -> None:
         limits = self.mirror.limits(self.layout.plan)
         if limits != self._vetted:
             self._vetted = limits
             for claim in self.line:
-                if error := self._too_large(claim, limits):
+                if error := vetting.too_large(claim, self.layout, limits):
                     self._reject(claim, error)
+        if self.layout.has_calendar and not (self.link.down and self._options.on_outage == "allow"):
+            while (head := self.line.head()) and (spent := vetting.spent(head, self.layout, self.mirror, now)):
+                self._reject(head, spent)
 
-    def _too_large(self, claim: Claim, limits: list[float]) -> RequestTooLargeError | None:
-        for (metric, window), limit in zip(self.layout.bucket_ids, limits, strict=True):
-            if claim.usage.get(metric, 0) > limit:
-                return RequestTooLargeError(
-                    model_family=claim.family,
-                    metric=metric,
-                    per_seconds=window,
-                    requested=claim.usage[metric],
-                    limit=limit,
-                )
-        return None
+    def _hopeless(self, claim: Claim, now: float) -> Exception | None:
+        error = vetting.too_large(claim, self.layout, self.mirror.limits(self.layout.plan))
+        return error or (vetting.spent(claim, self.layout, self.mirror, now) if self.layout.has_calendar else None)
 
     def _reject(self, claim: Claim, error: BaseException) -> None:
         self.line.remove(claim)
@@ -297,13 +308,19 @@ class Lane:
             self.mirror.settle_alone(layout.plan, unused, job.claim.granted_at or now, now)
         return False
 
+    def _wait_alone(self, amounts: list[float], now: float) -> float:
+        plan = self.layout.plan
+        if plan.concurrency and len(self._calls) >= max(plan.concurrency * (self._options.local_share or 1) // 1, 1):
+            return _POLL
+        return self.mirror.wait_alone(plan, amounts, now)
+
     def _serve_alone(self, now: float) -> None:
         self._serve_at = inf
-        self._vet()
+        self._vet(now)
         layout = self.layout
         while claim := self.line.head():
             amounts = layout.amounts(claim.usage)
-            if self._options.on_outage == "local" and (wait := self.mirror.wait_alone(layout.plan, amounts, now)):
+            if self._options.on_outage == "local" and (wait := self._wait_alone(amounts, now)):
                 self._serve_at = now + max(wait, 0.001)
                 self.line.mark_waiting()
                 return
@@ -312,20 +329,9 @@ class Lane:
                 self._outbox.append(Settlement(_doubt(claim), {}))
             self.mirror.take_alone(layout.plan, amounts, now)
             claim.recorded = False
-            claim.grant(layout, now)
+            self._grant(claim, layout, now)
 
 
 def _doubt(claim: Claim) -> Claim:
     """A stand-in for the record that `claim` may have left in the backend."""
     return Claim(claim.id, claim.model, claim.lane, claim.usage, claim.given, claim.arrived)
-
-
-def _share_trace(sent: Sent, reply: Reply) -> None:
-    """Give each job the levels before and after it, for callbacks."""
-    rows = [dict(zip(sent.layout.bucket_ids, row, strict=True)) for row in reply.levels]
-    refunds = [job for job in sent.jobs if isinstance(job, Settlement)]
-    granted = [job.claim for job in sent.jobs if isinstance(job, Charge)] + sent.claims[: reply.granted]
-    for job, before, after in zip([*refunds, *granted], rows, rows[1:], strict=False):
-        job.before, job.after = before, after
-    if reply.created and (first := [*granted, *sent.claims]):
-        first[0].created = tuple(map(split_name, reply.created))

@@ -1,68 +1,85 @@
-"""How a family's quotas map onto buckets, and usage onto both."""
+"""How a family's quotas map onto buckets."""
 
-from collections.abc import Mapping, Set
+import time
+from dataclasses import dataclass, field
+from math import inf
 
-from tokenweir import _checks
 from tokenweir.backends.bucket import Rule, bucket_name
 from tokenweir.backends.protocol import Plan
-from tokenweir.quotas import UsageQuotas
+from tokenweir.config import PerModelConfig
+from tokenweir.limiter.options import Options
+from tokenweir.limiter.usage import Usage
+from tokenweir.quotas import Quota, SecondsIn
+from tokenweir.reservation import BucketId
 
-Usage = dict[str, float]
+_LONG_SLICE = 10
+_LEAST_STEPPED_PAUSE = 0.05
 
-_SPLIT = frozenset({"input_tokens", "output_tokens"})
-_MOST_METRICS = 1_000
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """What wrapped calls have found out about how the provider limits a family."""
+
+    counts_per_window: bool = False
+    request_slice: int | None = None
+    reported: dict[BucketId, float] = field(default_factory=dict)
+    """The limits in the provider's headers."""
+    trial_rate: float = 1
+    """Requests a second, for a family that has no quotas and has not yet been told any."""
 
 
 class Layout:
     """One version of a family's configuration. A live change makes a new one."""
 
-    __slots__ = ("bucket_ids", "metric_set", "metrics", "plan", "quotas")
-
-    def __init__(self, family: str, quotas: UsageQuotas, lifetime: float, pause: float | None) -> None:
-        self.quotas = quotas
-        self.bucket_ids = tuple((quota.metric, quota.per_seconds) for quota in quotas)
-        self.metrics = tuple(quota.metric for quota in quotas)
-        self.metric_set = frozenset(self.metrics)
-        rules = tuple(
-            Rule(
-                bucket_name(quota.metric, quota.per_seconds),
-                quota.limit,
-                quota.per_seconds,
-                min(quota.per_seconds / 100, 1.0) if pause is None else pause,
-            )
-            for quota in quotas
-        )
-        self.plan = Plan(family, rules, lifetime)
+    def __init__(self, family: str, config: PerModelConfig, options: Options, shape: Shape | None = None) -> None:
+        self.config = config
+        self.shape = shape
+        self.quotas = _shaped(config, shape) if shape else tuple(config.quotas)
+        self.bucket_ids = tuple((quota.metric, quota.per_seconds) for quota in self.quotas)
+        self.metrics = tuple(quota.metric for quota in self.quotas)
+        self.metric_set = frozenset(quota.metric for quota in config.quotas)
+        """What a caller's usage must name."""
+        rules = tuple(_rule(quota, options.refill_pause_seconds, shape) for quota in self.quotas)
+        self.plan = Plan(family, rules, options.max_reservation_lifetime_seconds, config.max_concurrency or 0)
+        self.is_limited = bool(rules or config.max_concurrency)
+        self.has_calendar = any(rule.resets for rule in rules)
+        self.is_simple = not (self.has_calendar or config.max_concurrency)
+        """Whether a grant needs nothing but the buckets."""
+        self.renew_at = min((rule.resets[2] for rule in rules if rule.resets), default=inf)
+        """The time of day by which the calendars' resets must be worked out again."""
+        shortest = min((rule.window for rule in rules if rule.window > 1), default=1 if rules else 60)
+        self.patience = options.priority_patience_seconds or min(max(shortest / 6, 1), 10)
 
     def amounts(self, usage: Usage) -> list[float]:
         """`usage` by bucket. A metric that was added after the request was made costs nothing."""
         return [usage.get(metric, 0) for metric in self.metrics]
 
-
-def checked(usage: Mapping[str, float], what: str = "usage") -> Usage:
-    """A private copy of `usage`. Raises `ValueError` unless every amount is finite and not negative."""
-    if type(usage) is not dict and not isinstance(usage, Mapping):
-        raise ValueError(f"{what} must map metrics to amounts, not be a {type(usage).__name__}")
-    if len(usage) > _MOST_METRICS:
-        raise ValueError(f"{what} may name at most {_MOST_METRICS} metrics, not {len(usage)}")
-    copy = dict(usage)
-    for metric, value in copy.items():
-        if type(value) is not int or not 0 <= value <= _checks.MAX_AMOUNT or type(metric) is not str:
-            return {
-                _checks.name(metric, f"a metric in {what}"): _checks.amount(value, f"{what}[{metric!r}]")
-                for metric, value in copy.items()
-            }
-    return copy
+    def follows(self, config: PerModelConfig) -> bool:
+        return self.config.quotas == config.quotas and self.config.max_concurrency == config.max_concurrency
 
 
-def matched(usage: Usage, metrics: Set[str], what: str = "usage") -> Usage:
-    """`usage` with exactly `metrics` as its keys; with no metrics, as for an unlimited model, any do."""
-    if usage.keys() == metrics or not metrics:
-        return usage
-    given = usage
-    if "tokens" in metrics and usage.keys() >= _SPLIT:
-        total = {"tokens": usage["input_tokens"] + usage["output_tokens"]}
-        usage = total | {name: value for name, value in usage.items() if name in metrics or name not in _SPLIT}
-        if usage.keys() == metrics:
-            return usage
-    raise ValueError(f"{what} has the keys {sorted(given)}, but the quotas need exactly {sorted(metrics)}")
+def _rule(quota: Quota, pause: float | None, shape: Shape | None) -> Rule:
+    name, window = bucket_name(quota.metric, quota.per_seconds), quota.per_seconds
+    if quota.resets:
+        return Rule(name, quota.limit, window, 0, True, quota.resets_around(time.time()))
+    stepped = bool(shape and shape.counts_per_window and window <= SecondsIn.MINUTE)
+    if pause is None:
+        pause = max(min(window / 100, 1.0), _LEAST_STEPPED_PAUSE if stepped else 0)
+    return Rule(name, quota.limit, window, pause, stepped)
+
+
+def _shaped(config: PerModelConfig, shape: Shape) -> tuple[Quota, ...]:
+    quotas = {(quota.metric, quota.per_seconds): quota for quota in config.quotas}
+    for (metric, window), limit in shape.reported.items():
+        known = quotas.get((metric, window))
+        if config.quotas.is_learned or (known and not known.resets and limit < known.limit):
+            quotas[metric, window] = Quota(metric=metric, limit=limit, per_seconds=window)
+    if config.quotas.is_learned and not quotas:
+        return (Quota(metric="requests", limit=shape.trial_rate, per_seconds=1),)
+    for (metric, window), quota in list(quotas.items()):
+        if metric == "requests" and shape.request_slice and window <= SecondsIn.MINUTE:
+            for seconds in (shape.request_slice, _LONG_SLICE):
+                if seconds < window and (limit := quota.limit * seconds // window):
+                    quotas.setdefault((metric, seconds), Quota(metric=metric, limit=limit, per_seconds=seconds))
+                    break
+    return tuple(quotas[id] for id in sorted(quotas))

@@ -5,7 +5,10 @@ offered back when the backend turns out to have lost or missed some history.
 """
 
 import copy
+import time
 from math import inf
+
+from msgspec.structs import replace
 
 from tokenweir.backends.bucket import Bucket, Rule, draw, seconds_until, settle
 from tokenweir.backends.engine import advance
@@ -22,7 +25,7 @@ class Mirror:
         """When the backend was last found to have lost state."""
         self.must_restore = False
         self._share = share
-        self._offset = 0.0
+        self._offset = time.time() - time.monotonic()
         self._alone: FamilyState | None = None
 
     def update(self, reply: Reply, now: float) -> None:
@@ -33,6 +36,9 @@ class Mirror:
 
     def seen(self) -> tuple[float, float] | None:
         return (self.state.born, self.state.stamp) if self.state.born else None
+
+    def paused_for(self, now: float) -> float:
+        return max(self.state.paused_until - self._offset - now, 0.0)
 
     def limits(self, plan: Plan) -> list[float]:
         known = self.state.buckets
@@ -78,10 +84,10 @@ class Mirror:
         return max(waits, default=0.0)
 
     def take_alone(self, plan: Plan, amounts: list[float], now: float) -> None:
-        _, pairs = self._advance_alone(plan, now)
+        state, pairs = self._advance_alone(plan, now)
         self.must_restore = True
         for (bucket, rule), amount in zip(pairs, amounts, strict=True):
-            draw(bucket, rule, amount / self._share, now + self._offset)
+            draw(bucket, rule, amount / self._share, now + self._offset, state.stamp)
 
     def settle_alone(self, plan: Plan, unused: list[float], granted_at: float, now: float) -> None:
         state, pairs = self._advance_alone(plan, now)
@@ -96,5 +102,8 @@ class Mirror:
 
 
 def _copy(state: FamilyState) -> FamilyState:
-    buckets = {name: copy.copy(bucket) for name, bucket in list(state.buckets.items())}
+    buckets = {
+        name: replace(bucket, returns=list(map(copy.copy, bucket.returns)))
+        for name, bucket in list(state.buckets.items())
+    }
     return FamilyState(born=state.born, stamp=state.stamp, buckets=buckets)

@@ -12,6 +12,7 @@ OutagePolicy = Literal["raise", "allow", "local"]
 class Options:
     callback_timeout: float | None
     refill_pause_seconds: float | None
+    priority_patience_seconds: float | None
     on_outage: OutagePolicy
     local_share: float | None
     backend_timeout: float
@@ -35,6 +36,8 @@ class Options:
         _checks.amount(self.close_drain_timeout_seconds, "close_drain_timeout_seconds")
         if self.callback_timeout is not None:
             _checks.positive(self.callback_timeout, "callback_timeout")
+        if self.priority_patience_seconds is not None:
+            _checks.positive(self.priority_patience_seconds, "priority_patience_seconds")
         if self.refill_pause_seconds is not None:
             _checks.amount(self.refill_pause_seconds, "refill_pause_seconds")
         if self.on_outage not in get_args(OutagePolicy):

@@ -10,7 +10,8 @@ from math import inf
 from time import monotonic
 
 from tokenweir.backends.protocol import Reply
-from tokenweir.limiter.lane import Lane, Sent
+from tokenweir.limiter.lane import Lane
+from tokenweir.limiter.replies import Sent
 
 MOST_CALLS = 32
 """Backend calls under way at once, and so the most connections that a limiter uses."""

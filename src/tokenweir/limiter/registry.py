@@ -9,7 +9,7 @@ from tokenweir import _checks
 from tokenweir.config import ConfigSource, PerModelConfig
 from tokenweir.errors import CardinalityLimitExceededError
 from tokenweir.limiter.lane import Lane
-from tokenweir.limiter.layout import Layout
+from tokenweir.limiter.layout import Layout, Shape
 from tokenweir.limiter.options import Options
 
 
@@ -46,11 +46,11 @@ class Registry:
         elif not self.is_live:
             return known
         config = self._config_for(model)
-        if known and known[1] is config and known[0].layout.quotas is config.quotas:
+        if known and known[1] is config and known[0].layout.config is config:
             return known
         family = config.model_family or model
         lane = self.lanes.get(family)
-        changed = lane is not None and lane.layout.quotas != config.quotas
+        changed = lane is not None and not lane.layout.follows(config)
         if changed:
             self._check_agreement(family, model, config)
         with self._lock:
@@ -63,11 +63,21 @@ class Registry:
                 lane.used_at = monotonic()
                 self._defined_by[family] = model
             elif changed:
-                lane.reconfigure(self._layout(family, config), monotonic())
+                lane.reconfigure(self._layout(family, config, lane.layout.shape), monotonic())
                 self._defined_by[family] = model
                 self._kick(lane)
             self._models[model] = lane, config
             return lane, config
+
+    def reshape(self, lane: Lane, shape: Shape) -> None:
+        with self._lock:
+            before = lane.layout
+            after = self._layout(before.plan.family, before.config, shape)
+            if after.plan == before.plan:
+                before.shape = shape
+            else:
+                lane.reconfigure(after, monotonic())
+                self._kick(lane)
 
     def forget(self, families: set[str]) -> None:
         for family in families:
@@ -91,15 +101,14 @@ class Registry:
             theirs = self._config_for(other)
         except (LookupError, ValueError):  # That model has been retired.
             return
-        if (theirs.model_family or other) == family and theirs.quotas != config.quotas:
+        if (theirs.model_family or other) == family and _limits(theirs) != _limits(config):
             raise ValueError(
                 f"{model!r} and {other!r} share the model_family {family!r} but have different quotas; "
                 "give them the same quotas or different families"
             )
 
-    def _layout(self, family: str, config: PerModelConfig) -> Layout:
-        options = self._options
-        layout = Layout(family, config.quotas, options.max_reservation_lifetime_seconds, options.refill_pause_seconds)
+    def _layout(self, family: str, config: PerModelConfig, shape: Shape | None = None) -> Layout:
+        layout = Layout(family, config, self._options, shape)
         self._within("max_model_family_length", len(family), "characters in a family's name")
         self._within("max_metrics_per_family", len(layout.metric_set), "metrics in a family")
         self._within("max_metric_length", max(map(len, layout.metrics), default=0), "characters in a metric")
@@ -109,3 +118,7 @@ class Registry:
         limit = getattr(self._options, cap)
         if count > limit:
             raise CardinalityLimitExceededError(f"{count:,} {things} would pass {cap}={limit:,}")
+
+
+def _limits(config: PerModelConfig) -> object:
+    return config.quotas, config.max_concurrency

@@ -9,8 +9,8 @@ from tokenweir import _checks
 from tokenweir.config import UsageCounter
 from tokenweir.limiter.core import Core
 from tokenweir.limiter.jobs import Claim
-from tokenweir.limiter.layout import Usage, checked
 from tokenweir.limiter.steps import Compute, Steps
+from tokenweir.limiter.usage import Usage, checked
 from tokenweir.providers.responses import read_response
 from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.event import UsageEvent

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from tokenweir.limiter import events
 from tokenweir.limiter.core import Core
 from tokenweir.limiter.jobs import Claim
-from tokenweir.limiter.layout import Usage, checked
 from tokenweir.limiter.steps import Steps
+from tokenweir.limiter.usage import Usage, checked
 from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.event import UsageEvent
 

@@ -8,8 +8,9 @@ from contextlib import AbstractAsyncContextManager
 from time import monotonic
 
 from tokenweir.backends.protocol import Batch, Reply
-from tokenweir.limiter.lane import Lane, Sent
+from tokenweir.limiter.lane import Lane
 from tokenweir.limiter.pump import MOST_CALLS, Pump
+from tokenweir.limiter.replies import Sent
 
 Apply = Callable[[Batch], Awaitable[Reply]]
 

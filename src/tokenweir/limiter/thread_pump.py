@@ -9,8 +9,9 @@ from contextlib import suppress
 from time import monotonic
 
 from tokenweir.backends.protocol import Batch, Reply
-from tokenweir.limiter.lane import Lane, Sent
+from tokenweir.limiter.lane import Lane
 from tokenweir.limiter.pump import MOST_CALLS, Pump
+from tokenweir.limiter.replies import Sent
 
 _LINGER = 2.0
 _MOST_STUCK = 64

@@ -3,6 +3,7 @@
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
+from tokenweir.backends.protocol import customer_of
 from tokenweir.errors import AcquireTimeoutError
 from tokenweir.limiter.jobs import Claim, Levels
 from tokenweir.limiter.lane import Lane
@@ -19,19 +20,26 @@ def levels(lane: Lane, now: float) -> Levels:
 
 def timeout_error(claim: Claim, now: float) -> AcquireTimeoutError:
     lane, layout = claim.lane, claim.lane.layout
-    opening = f"no capacity for {claim.family!r} within {claim.deadline - claim.arrived:.3g} s"
-    if not claim.waiting or not layout.metrics:
-        return AcquireTimeoutError(f"{opening}: the backend had not answered", model_family=claim.family)
+    customer = customer_of(claim.family)
+    owner = f"customer {customer!r}" if customer else repr(claim.family)
+
+    def because(reason: str, **facts: Any) -> AcquireTimeoutError:
+        message = f"no capacity for {owner} within {max(claim.deadline - claim.arrived, 0):.3g} s: {reason}"
+        family = claim.model if customer else claim.family
+        return AcquireTimeoutError(message, model_family=family, customer_id=customer, **facts)
+
+    if not claim.waiting:
+        return because("the backend had not answered")
     # A retry joins the back of the line, so it waits for all that is in it now.
     waits = lane.mirror.waits(layout.plan, layout.amounts(lane.line.demand), lane.worker, now)
-    wait, limit, (metric, window) = max(zip(waits, lane.mirror.limits(layout.plan), layout.bucket_ids, strict=True))
-    return AcquireTimeoutError(
-        f"{opening}: the quota of {limit:,.10g} {metric} per {window} s is used up; retry in {wait:,.2f} s",
-        model_family=claim.family,
-        metric=metric,
-        per_seconds=window,
-        retry_after=wait,
-    )
+    rows = zip(waits, lane.mirror.limits(layout.plan), layout.bucket_ids, strict=True)
+    wait, limit, (metric, window) = max(rows, default=(0.0, 0.0, ("", 0)))
+    if (paused := lane.mirror.paused_for(now)) > wait:
+        return because(f"the provider asked for a pause; retry in {paused:,.2f} s", retry_after=paused)
+    if not wait and layout.plan.concurrency:
+        return because(f"max_concurrency={layout.plan.concurrency} calls are in flight")
+    reason = f"the quota of {limit:,.10g} {metric} per {window} s is used up; retry in {wait:,.2f} s"
+    return because(reason, metric=metric, per_seconds=window, retry_after=wait)
 
 
 def snapshot(core: "Core", backend_type: str) -> dict[str, Any]:
@@ -40,7 +48,7 @@ def snapshot(core: "Core", backend_type: str) -> dict[str, Any]:
     with core.lock:
         core.forget_abandoned(now)
         lanes = list(core.registry.lanes.values())
-        waiters = sum(len(lane.line.claims) for lane in lanes)
+        waiters = sum(lane.line.size for lane in lanes)
         in_flight = max(len(core.claims) - waiters, 0)
     down = [lane for lane in lanes if lane.link.down]
     return {

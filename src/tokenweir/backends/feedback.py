@@ -1,0 +1,56 @@
+"""Moves a bucket towards what the provider says is left. `lua/feedback.lua` is its twin.
+
+A response's headers describe the moment its request arrived, so they are compared with the level just
+after that request's grant, not with the level now. The difference is usage from outside the fleet.
+Each reading gives the running total of that usage, so readings that overlap are not charged twice,
+and a newer one can take back what an older one overstated. The level never rises above what the
+fleet's own traffic would leave.
+"""
+
+import msgspec
+
+from tokenweir.backends.bucket import Bucket, Rule, draw, refill
+
+_NOTICED = 0.01
+"""Once outside usage passes this part of the limit, a cushion is kept for what it has yet to take."""
+_CUSHION = 0.04
+_LARGEST_CUSHION = 0.25
+
+
+class Outside(msgspec.Struct, array_like=True):
+    total: float = 0
+    recent: float = 0
+    """The part of `total` that may still be taken back."""
+    granted: float = 0
+    """The stamp of the grant behind the newest reading."""
+
+
+class Correction(msgspec.Struct, array_like=True):
+    bucket: str
+    granted: float
+    total: float
+    """The level after the grant, plus the `Outside.total` of that time, less what the provider had left."""
+
+
+def correct(bucket: Bucket, rule: Rule, outside: Outside, reading: Correction, now: float, stamp: float) -> None:
+    if reading.granted < outside.granted:
+        return
+    limit, stepped = bucket.limit, rule.stepped or bool(bucket.returns)
+    rate = 0 if stepped else limit / rule.window
+    if bucket.full_at > outside.granted or now - outside.granted > rule.window:
+        outside.recent = 0
+    # Refill that a full bucket had no room for did go into the provider's.
+    gap = reading.total - outside.total - max(bucket.full_at - reading.granted, 0) * rate
+    if outside.recent + gap > limit * _NOTICED:
+        gap += min(limit * _CUSHION + max(now - reading.granted, 0) * rate / 2, limit * _LARGEST_CUSHION)
+    if gap > 0:
+        draw(bucket, rule, gap, now, stamp)
+    elif stepped:
+        return
+    else:
+        gap = max(gap, -outside.recent)
+        bucket.level -= gap
+        refill(bucket, rule, now, stamp)
+    outside.total += gap
+    outside.recent = min(outside.recent + gap, limit)
+    outside.granted = reading.granted
