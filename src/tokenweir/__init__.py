@@ -11,6 +11,7 @@ from tokenweir.errors import (
     AcquireTimeoutError,
     BackendConformanceError,
     BackendUnavailableError,
+    BudgetExceededError,
     CardinalityLimitExceededError,
     DuplicateRefundError,
     ForkedLimiterError,
@@ -20,6 +21,7 @@ from tokenweir.errors import (
     RequestTooLargeError,
     TokenweirError,
     UnknownReservationError,
+    UnpricedModelError,
 )
 from tokenweir.limiter.async_limiter import RateLimiter
 from tokenweir.limiter.callbacks import (
@@ -32,6 +34,7 @@ from tokenweir.limiter.callbacks import (
 from tokenweir.limiter.openai import create_openai_redis_rate_limiter, create_openai_redis_sync_rate_limiter
 from tokenweir.limiter.sync_limiter import SyncRateLimiter
 from tokenweir.providers.openai_counter import OpenAIUsageCounter, openai_model_family_getter
+from tokenweir.providers.rules import ChargingRule
 from tokenweir.quotas import Quota, SecondsIn, UsageQuotas
 from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.context import clear_context, context, set_context, set_default_context
@@ -39,13 +42,16 @@ from tokenweir.telemetry.event import UsageEvent
 from tokenweir.telemetry.otel import OpenTelemetrySink
 from tokenweir.telemetry.prometheus import PrometheusSink
 from tokenweir.wiring import Telemetry
+from tokenweir.wrappers import wrap
 
 __all__ = [
     "AcquireTimeoutError",
     "BackendConformanceError",
     "BackendUnavailableError",
+    "BudgetExceededError",
     "CapacityReservation",
     "CardinalityLimitExceededError",
+    "ChargingRule",
     "DuplicateRefundError",
     "ForkedLimiterError",
     "FormatVersionError",
@@ -75,6 +81,7 @@ __all__ = [
     "Telemetry",
     "TokenweirError",
     "UnknownReservationError",
+    "UnpricedModelError",
     "UsageEvent",
     "UsageQuotas",
     "__version__",
@@ -87,4 +94,5 @@ __all__ = [
     "openai_model_family_getter",
     "set_context",
     "set_default_context",
+    "wrap",
 ]

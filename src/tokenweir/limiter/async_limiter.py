@@ -17,6 +17,7 @@ from tokenweir.limiter.front import Front
 from tokenweir.limiter.requests import Counted, refund_from_response
 from tokenweir.limiter.scope import ReservedCall
 from tokenweir.limiter.task_pump import TaskPump
+from tokenweir.limiter.terms import Priority
 from tokenweir.reservation import CapacityReservation
 
 
@@ -29,6 +30,7 @@ class RateLimiter(Front[RateLimiterBackend]):
         model: str,
         *,
         timeout: float | None = None,
+        priority: Priority = 0,
         customer_id: str | None = None,
     ) -> CapacityReservation:
         """Wait for this request's turn and reserve `usage` from all of the model's quotas.
@@ -36,7 +38,7 @@ class RateLimiter(Front[RateLimiterBackend]):
         Raises `AcquireTimeoutError` after `timeout` seconds (0 asks once), `RequestTooLargeError` if it
         can never fit, `BackendUnavailableError` in an outage, and `ValueError` for bad usage.
         """
-        claim = self._core.claim(usage, model, customer_id)
+        claim = self._core.claim(usage, model, customer_id, priority)
         if steps := self._core.acquire(claim, timeout):
             await drive_async(steps)
         return CapacityReservation(claim)
@@ -47,12 +49,13 @@ class RateLimiter(Front[RateLimiterBackend]):
         extra_usage: Mapping[str, float] | None = None,
         timeout: float | None = None,
         request_id: str | None = None,
+        priority: Priority = 0,
         customer_id: str | None = None,
         **request: Any,
     ) -> CapacityReservation:
         """`acquire_capacity` for what the model's `usage_counter` makes of `request`, plus `extra_usage`."""
         counted = Counted(self._core, request, extra_usage, request_id)
-        await drive_async(counted.steps(timeout, customer_id))
+        await drive_async(counted.steps(timeout, customer_id, priority))
         return CapacityReservation(counted.claim)
 
     async def refund_capacity(self, actual_usage: Mapping[str, float], reservation: CapacityReservation) -> None:
@@ -87,6 +90,7 @@ class RateLimiter(Front[RateLimiterBackend]):
         *,
         timeout: float | None = None,
         usage_on_error: Mapping[str, float] | None = None,
+        priority: Priority = 0,
         customer_id: str | None = None,
     ) -> AsyncIterator[ReservedCall]:
         """Acquire for a block, and settle when it ends.
@@ -94,7 +98,7 @@ class RateLimiter(Front[RateLimiterBackend]):
         The charge is what `set_actual_usage` was given; failing that, `usage_on_error` if the block
         raised; failing that, the whole reservation.
         """
-        claim = self._core.claim(usage, model, customer_id)
+        claim = self._core.claim(usage, model, customer_id, priority)
         call = ReservedCall(self._core, claim, usage_on_error)
         if steps := self._core.acquire(claim, timeout):
             await drive_async(steps)

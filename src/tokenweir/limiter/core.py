@@ -34,6 +34,7 @@ from tokenweir.limiter.options import Options
 from tokenweir.limiter.pump import Pump
 from tokenweir.limiter.registry import Registry
 from tokenweir.limiter.steps import Steps, Wait
+from tokenweir.limiter.terms import Priority, Terms, rank
 from tokenweir.limiter.usage import Usage, checked, matched
 from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.context import Context, capture
@@ -97,17 +98,24 @@ class Core:
 
     # Acquiring.
 
-    def claim(self, usage: Mapping[str, float], model: str, customer_id: str | None = None) -> Claim:
+    def claim(
+        self, usage: Mapping[str, float], model: str, customer_id: str | None = None, priority: Priority = 0
+    ) -> Claim:
         """Check a request. Nothing is taken until it is passed to `acquire`."""
         if self.closed or os.getpid() != self._pid:
             self.check_open()
-        given = checked(usage)
+        given, terms = checked(usage), None
+        if priority != 0 or customer_id is not None or self.recorder:
+            call = None if customer_id is None else Context.of(customer_id=customer_id)
+            terms = Terms(priority=rank(priority), context=capture(call))
         lane, _ = self.registry.resolve(model)
-        usage = matched(given, lane.layout.metric_set)
+        return self.new_claim(lane, model, matched(given, lane.layout.metric_set), given, terms)
+
+    def new_claim(self, lane: Lane, model: str, usage: Usage, given: Usage, terms: Terms | None) -> Claim:
         lane.used_at = now = monotonic()
         claim = Claim(f"{self._worker}-{next(self._serials)}", model, lane, usage, given, now)
-        if self.recorder or customer_id is not None:
-            claim.context = capture(Context.of(customer_id=customer_id) if customer_id is not None else None)
+        if terms is not None:
+            claim.priority, claim.context, claim.recorder = terms.priority, terms.context, self.recorder
         return claim
 
     def acquire(self, claim: Claim, timeout: float | None) -> Steps | None:
@@ -273,8 +281,8 @@ class Core:
                 settlement = Settlement(claim, actual)
                 lane.submit(settlement, now)
                 self.pump.kick(lane)
-        if self.recorder and event:
-            self.recorder.emit(events.settled(claim, actual, event), claim.context)
+        if claim.recorder and event:
+            claim.recorder.emit(events.settled(claim, actual, event), claim.context)
         if _refunds.isEnabledFor(logging.DEBUG):
             _debug(_refunds, "refunded", claim, actual)
         return self._await_refund(claim, actual, settlement) if settlement or self._announcer else None

@@ -22,15 +22,19 @@ def counted(usage: Usage) -> UsageEvent:
 def settled(claim: Claim, charged: Usage, event: UsageEvent) -> UsageEvent:
     """Add to `event` what only the limiter knows."""
     granted_at = claim.arrived if claim.granted_at is None else claim.granted_at
-    latency = monotonic() - granted_at
-    event.response_completed_at = now = datetime.now(UTC)
-    event.request_started_at = now - timedelta(seconds=latency)
-    event.latency_ms = round(latency * 1000, 3)
+    if event.latency_ms is None:
+        latency = monotonic() - granted_at
+        event.response_completed_at = now = datetime.now(UTC)
+        event.request_started_at = now - timedelta(seconds=latency)
+        event.latency_ms = round(latency * 1000, 3)
     event.wait_ms = round((granted_at - claim.arrived) * 1000, 3)
     event.model = event.model or claim.model
     event.model_family = claim.family
     event.reservation_id = claim.id
     event.request_id = claim.request_id
-    event.reserved = claim.usage
-    event.charged = charged
+    event.reserved, event.charged = claim.usage, charged
+    if claim.watched:  # A wrapped call works out every metric, whichever of them have quotas.
+        metrics = [metric for metric in claim.usage if metric in claim.layout.metrics] or ["requests", "tokens"]
+        event.reserved = {metric: claim.usage[metric] for metric in metrics}
+        event.charged = {metric: charged.get(metric, 0) for metric in metrics}
     return event

@@ -16,6 +16,7 @@ from tokenweir.reservation import BucketId
 if TYPE_CHECKING:
     from tokenweir.limiter.lane import Lane
     from tokenweir.telemetry.context import Context
+    from tokenweir.telemetry.recorder import Recorder
 
 Levels = dict[BucketId, float]
 
@@ -51,6 +52,7 @@ class Claim(Job):
 
     request_id: str | None = None
     context: "Context | None" = None
+    recorder: "Recorder | None" = None
     priority = 0
     first_since: float | None = None
     deadline = inf

@@ -10,6 +10,7 @@ from tokenweir.config import UsageCounter
 from tokenweir.limiter.core import Core
 from tokenweir.limiter.jobs import Claim
 from tokenweir.limiter.steps import Compute, Steps
+from tokenweir.limiter.terms import Priority
 from tokenweir.limiter.usage import Usage, checked
 from tokenweir.providers.responses import read_response
 from tokenweir.reservation import CapacityReservation
@@ -41,7 +42,7 @@ class Counted:
         self._request_id = request_id
         self._extra = {} if extra_usage is None else checked(extra_usage, "extra_usage")
 
-    def steps(self, timeout: float | None, customer_id: str | None) -> Steps:
+    def steps(self, timeout: float | None, customer_id: str | None, priority: Priority) -> Steps:
         model = self._request["model"]
         _, config = self._core.registry.resolve(model)
         usage: Usage = {}
@@ -53,7 +54,7 @@ class Counted:
             raise ValueError(f"{model!r} has no usage_counter; configure one, or call acquire_capacity")
         for metric, amount in self._extra.items():
             usage[metric] = usage.get(metric, 0) + amount
-        self.claim = self._core.claim(usage, model, customer_id)
+        self.claim = self._core.claim(usage, model, customer_id, priority)
         self.claim.request_id = self._request_id
         yield from self._core.acquire(self.claim, timeout) or ()
 

@@ -18,6 +18,7 @@ from tokenweir.limiter.front import Front
 from tokenweir.limiter.jobs import Claim
 from tokenweir.limiter.requests import Counted, refund_from_response
 from tokenweir.limiter.scope import ReservedCall
+from tokenweir.limiter.terms import Priority
 from tokenweir.limiter.thread_pump import ThreadPump
 from tokenweir.reservation import CapacityReservation
 
@@ -31,10 +32,11 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
         model: str,
         *,
         timeout: float | None = None,
+        priority: Priority = 0,
         customer_id: str | None = None,
     ) -> CapacityReservation:
         """Wait for this request's turn and reserve `usage`. See `RateLimiter.acquire_capacity`."""
-        return self._acquire(self._core.claim(usage, model, customer_id), timeout)
+        return self._acquire(self._core.claim(usage, model, customer_id, priority), timeout)
 
     def acquire_capacity_for_request(
         self,
@@ -42,12 +44,13 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
         extra_usage: Mapping[str, float] | None = None,
         timeout: float | None = None,
         request_id: str | None = None,
+        priority: Priority = 0,
         customer_id: str | None = None,
         **request: Any,
     ) -> CapacityReservation:
         """`acquire_capacity` for what the model's `usage_counter` makes of `request`, plus `extra_usage`."""
         counted = Counted(self._core, request, extra_usage, request_id)
-        drive_sync(counted.steps(timeout, customer_id))
+        drive_sync(counted.steps(timeout, customer_id, priority))
         return CapacityReservation(counted.claim)
 
     def refund_capacity(self, actual_usage: Mapping[str, float], reservation: CapacityReservation) -> None:
@@ -78,10 +81,11 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
         *,
         timeout: float | None = None,
         usage_on_error: Mapping[str, float] | None = None,
+        priority: Priority = 0,
         customer_id: str | None = None,
     ) -> Iterator[ReservedCall]:
         """Acquire for a block, and settle when it ends. See `RateLimiter.reserve`."""
-        claim = self._core.claim(usage, model, customer_id)
+        claim = self._core.claim(usage, model, customer_id, priority)
         call = ReservedCall(self._core, claim, usage_on_error)
         self._acquire(claim, timeout)
         try:

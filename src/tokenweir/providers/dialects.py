@@ -152,8 +152,9 @@ def read_usage(usage: object) -> TokenUsage | None:
     for marks, read in _DIALECTS:
         if count(usage, *marks) is not None:
             return completed(read(usage))
-    only_total = count(usage, "total_tokens", "totalTokenCount")
-    return None if only_total is None else TokenUsage(total_tokens=only_total)
+    rest = _responses(usage)  # Some replies give only a total, or only a price.
+    rest.total_tokens = count(usage, "total_tokens", "totalTokenCount")
+    return None if rest.total_tokens is None and rest.provider_cost_cents is None else rest
 
 
 def completed(used: TokenUsage) -> TokenUsage:

@@ -1,0 +1,145 @@
+"""Follows a streamed reply, keeping its usage and nothing of its content."""
+
+import re
+from typing import Any
+
+import msgspec
+
+from tokenweir.providers.fields import field, items, label
+from tokenweir.providers.responses import TIER_PATHS, find_usage, read_response, searches, tool_calls
+from tokenweir.usage import TokenUsage
+
+_EVENT_END = re.compile(rb"\r\n\r\n|\n\n|\r\r")
+_DATA = re.compile(rb"(?:^|(?<=[\r\n]))data: ?([^\r\n]*)")
+_LONGEST_EVENT = 64 * 2**20
+_FINAL = ("response.completed", "response.incomplete", "response.failed")
+_METRICS = "amazon-bedrock-invocationMetrics"
+_CHARACTERS_PER_TOKEN = 4
+
+
+class Tally:
+    """Takes the events of any provider's stream, as dicts."""
+
+    def __init__(self) -> None:
+        self.model: str | None = None
+        self.finished = False
+        """The provider has said all that it will about usage."""
+        self.saw_end = False
+        self.error: str | None = None
+        self.subject: dict[str, Any] = {}
+        """The last whole object that the stream carried, such as a response or a run."""
+        self._reported: dict[str, Any] = {}
+        self._tier: str | None = None
+        self._calls: set[object] = set()
+        self._searches = 0
+        self._characters = 0
+
+    def add(self, event: dict[str, Any]) -> None:
+        kind = event.get("type")
+        if event.get("error") or kind == "error":
+            self.error = msgspec.json.encode(event.get("error") or event, enc_hook=str).decode()
+        inner = event.get("response") or event.get("message") or event.get("interaction") or event.get("metadata")
+        holder = inner if isinstance(inner, dict) and "object" not in event and "choices" not in event else event
+        if self.model is None:
+            self.model = label(holder, "model", "modelVersion")
+        if "status" in holder:
+            self.subject = holder
+        if kind == "response.failed":
+            self.error = str(holder.get("error"))
+        self._note_usage(holder, kind)
+        if "inputTextTokenCount" in event:
+            self._reported["inputTextTokenCount"] = event["inputTextTokenCount"]
+        if _METRICS in event:
+            self._reported[_METRICS], self.finished = event[_METRICS], True
+        self._note_output(event, kind)
+
+    def usage(self) -> TokenUsage | None:
+        if self.subject.get("object") == "response":
+            return read_response(self.subject)
+        used = find_usage(self._reported)
+        if used is not None:
+            used.service_tier, used.tool_calls = self._tier, len(self._calls)
+            used.web_search_requests = used.web_search_requests or self._searches or used.web_search_requests
+        return used
+
+    def guess_output(self) -> int:
+        return -(-self._characters // _CHARACTERS_PER_TOKEN)
+
+    def _note_usage(self, holder: dict[str, Any], kind: object) -> None:
+        usage = holder.get("usage") or holder.get("usageMetadata") or field(holder.get("x_groq"), "usage")
+        if not isinstance(usage, dict):
+            return
+        # Anthropic's later counts replace its earlier ones field by field; nobody's add up.
+        given = {name: value for name, value in usage.items() if value is not None}
+        self._reported["usage"] = self._reported.get("usage", {}) | given
+        self._tier = label(holder, *TIER_PATHS) or self._tier
+        is_running = kind == "message_start" or "usageMetadata" in holder or holder.get("choices")
+        self.finished = self.finished or not is_running or kind in _FINAL
+
+    def _note_output(self, event: dict[str, Any], kind: object) -> None:
+        for choice in items(event, "choices"):
+            delta = field(choice, "delta")
+            self._characters += _length(delta or field(choice, "text"))
+            self._calls.update((field(choice, "index"), field(call, "index")) for call in items(delta, "tool_calls"))
+            self.finished = self.finished or bool(self._reported and field(choice, "finish_reason"))
+        if "candidates" in event:
+            self._characters += _length(event["candidates"])
+            self._calls.update(object() for _ in range(tool_calls(event)))
+            self._searches = searches(event) or self._searches
+            self.finished = any(field(part, "finishReason") for part in items(event, "candidates"))
+        elif "choices" not in event:
+            self._characters += _length(event.get("delta") or event.get("contentBlockDelta") or event.get("generation"))
+            if field(event, "content_block.type") == "tool_use" or field(event, "contentBlockStart.start.toolUse"):
+                self._calls.add(object())
+
+
+def _length(value: object) -> int:
+    if isinstance(value, str):
+        return len(value)
+    if isinstance(value, dict):
+        return sum(_length(item) for name, item in value.items() if name not in _NOT_OUTPUT)
+    return sum(map(_length, value)) if isinstance(value, list) else 0
+
+
+_NOT_OUTPUT = frozenset({"type", "role", "id", "signature", "thoughtSignature", "data", "stop_reason", "finishReason"})
+
+
+class ServerSentEvents:
+    """Feeds a tally from the bytes of a stream, and can take out the usage chunk that a caller did not ask for."""
+
+    def __init__(self, tally: Tally, *, hide_usage: bool) -> None:
+        self._tally = tally
+        self._hide_usage = hide_usage
+        self._pending = bytearray()
+
+    def feed(self, chunk: bytes) -> bytes:
+        """The bytes to pass on. When hiding, an event is held back only until it is whole."""
+        search_from, start, shown = max(len(self._pending) - 3, 0), 0, []
+        self._pending += chunk
+        for end in [found.end() for found in _EVENT_END.finditer(self._pending, search_from)]:
+            block, start = bytes(self._pending[start:end]), end
+            if self._read(block):
+                shown.append(block)
+        del self._pending[:start]
+        if len(self._pending) > _LONGEST_EVENT:
+            shown.append(bytes(self._pending))
+            self._pending.clear()
+        return b"".join(shown) if self._hide_usage else chunk
+
+    def end(self) -> bytes:
+        block, self._pending = bytes(self._pending), bytearray()
+        return block if self._read(block) and self._hide_usage else b""
+
+    def _read(self, block: bytes) -> bool:
+        data = b"\n".join(_DATA.findall(block)) or block
+        if data.startswith(b"[DONE]"):
+            self._tally.saw_end = True
+            return True
+        try:
+            event = msgspec.json.decode(data)
+            if not isinstance(event, dict):
+                return True
+            self._tally.add(event)
+        except (ValueError, TypeError, RecursionError):  # Whatever the stream holds, the caller gets it.
+            return True
+        return bool(event.get("choices") or event.get("error") or not event.get("usage"))

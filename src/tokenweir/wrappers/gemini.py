@@ -1,0 +1,40 @@
+"""google-genai, for the Gemini API and Vertex: hooked through `httpx_client` and `httpx_async_client`."""
+
+import copy
+from typing import Any
+
+from tokenweir.wrappers import http_client
+from tokenweir.wrappers.meter import Meter
+
+SDK = "google-genai"
+
+
+def meter_of(client: Any) -> Meter | None:
+    return http_client.meter_of(client._api_client._httpx_client)
+
+
+def hook(client: Any, meter: Meter) -> Any:
+    api = client._api_client
+    if api._http_options.aiohttp_client or api._httpx_client is None or api._async_httpx_client is None:
+        raise TypeError(
+            "this google-genai client sends through aiohttp_client or mutual TLS, where it cannot be metered; "
+            "give it HttpOptions(httpx_client=..., httpx_async_client=...) instead"
+        )
+    # The SDK has no `copy()`. Its clients close their connections when collected, so the original is kept.
+    twin = copy.copy(api)
+    provider = "vertex" if api.vertexai else "gemini"
+    twin._httpx_client = http_client.metered(api._httpx_client, meter, provider, keep=client)
+    twin._async_httpx_client = http_client.metered(api._async_httpx_client, meter, provider, keep=client)
+    hooks = {"httpx_client": twin._httpx_client, "httpx_async_client": twin._async_httpx_client}
+    twin._http_options = api._http_options.model_copy(update=hooks)
+    twin._authorized_session, twin._aiohttp_sessions = None, {}
+
+    kind: Any = type(client)
+    wrapped = object.__new__(kind)
+    if hasattr(client, "aio"):
+        wrapped._get_api_client = lambda **_: twin
+        next(base for base in kind.__mro__ if base.__module__ == "google.genai.client").__init__(wrapped)
+    else:
+        wrapped.__init__(twin)
+    wrapped.__dict__ = vars(client) | vars(wrapped)
+    return wrapped

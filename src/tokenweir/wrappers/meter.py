@@ -1,0 +1,56 @@
+"""What one wrapped client measures with."""
+
+import weakref
+from dataclasses import dataclass, field
+
+from tokenweir.limiter.core import Core
+from tokenweir.providers.calibration import Calibration
+from tokenweir.providers.rules import ChargingRule
+from tokenweir.telemetry.context import Context
+from tokenweir.telemetry.recorder import Recorder
+
+_MOST_COUNTED = 100_000
+
+
+class Memory:
+    """What has been learned from calls. Clients share it, so that wrapping one for each request costs nothing."""
+
+    def __init__(self) -> None:
+        self.calibration = Calibration()
+        self.refuses_usage_option: set[tuple[str, int | None]] = set()
+        self._counted: dict[str, None] = {}
+
+    def first_sight(self, job_id: str) -> bool:
+        if job_id in self._counted:
+            return False
+        if len(self._counted) >= _MOST_COUNTED:
+            self._counted = {}  # The ledger still counts a job once, by its event's id.
+        self._counted[job_id] = None
+        return True
+
+
+_memories: weakref.WeakKeyDictionary[object, Memory] = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Meter:
+    core: Core | None = None
+    limiter_is_async: bool = False
+    recorder: Recorder | None = None
+    provider: str | None = None
+    rule: ChargingRule | None = None
+    timeout: float | None = None
+    priority: int = 0
+    include_usage: bool = True
+    context: Context = field(default_factory=Context)
+    sdk: str = ""
+    sdk_version: str | None = None
+
+    @property
+    def memory(self) -> Memory:
+        owner = self.core or self.recorder
+        return _memories.get(owner) or _memories.setdefault(owner, Memory())
+
+    def require_blocking(self) -> None:
+        if self.limiter_is_async:
+            raise TypeError("a sync client cannot wait on RateLimiter; give it a SyncRateLimiter, which serves both")
