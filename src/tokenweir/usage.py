@@ -5,7 +5,7 @@ from typing import Annotated
 
 import msgspec
 
-Count = Annotated[int, msgspec.Meta(ge=0, le=10**15)]
+Count = Annotated[int, msgspec.Meta(ge=0, le=10**12)]
 
 
 class TokenUsage(msgspec.Struct, kw_only=True, omit_defaults=True):

@@ -57,7 +57,8 @@ class Metered:
         """Learn limits, correct levels and pause the fleet. The next batch carries it."""
         core, lane = self._core, self.claim.lane
         layout = lane.layout
-        if layout.shape is None or not layout.is_limited:
+        is_news = allowances or pause or layout.config.quotas.is_learned
+        if layout.shape is None or not layout.is_limited or not is_news:
             return
         placed = [(id, allowance) for allowance in allowances if (id := self._bucket_for(allowance, layout))]
         if (shape := _learn(layout, layout.shape, placed, pause, succeeded)) is not layout.shape:

@@ -6,7 +6,7 @@ several providers' formats.
 
 from collections.abc import Callable
 
-from tokenweir.providers.fields import count, field, items, label, money, total
+from tokenweir.providers.fields import as_count, count, field, items, label, money, total
 from tokenweir.usage import TokenUsage
 
 _TICKS_PER_CENT = 10**8
@@ -41,10 +41,22 @@ def _openai(inputs: str, outputs: str) -> Callable[[object], TokenUsage]:
         ),
     }
 
+    by_root: dict[str, list[tuple[str, str]]] = {}
+    for name, places in paths.items():
+        for place in places:
+            root, _, rest = place.partition(".")
+            by_root.setdefault(root, []).append((rest, name))
+
     def read(usage: object) -> TokenUsage:
         used = TokenUsage()
-        for name, places in paths.items():
-            setattr(used, name, count(usage, *places))
+        for root in usage if type(usage) is dict else by_root:
+            if root in by_root and (value := field(usage, root)) is not None:
+                for rest, name in by_root[root]:
+                    if (
+                        not getattr(used, name)
+                        and (found := as_count(field(value, rest) if rest else value)) is not None
+                    ):
+                        setattr(used, name, found)
         # Some servers leave reasoning out of the output, and show it only in the total.
         hidden = (count(usage, "total_tokens") or 0) - (used.input_tokens or 0) - (used.output_tokens or 0)
         if hidden > 0 and used.input_tokens is not None:
@@ -72,7 +84,7 @@ def _anthropic_or_responses(usage: object) -> TokenUsage:
     turns = items(usage, "iterations") or [usage]
 
     def summed(path: str) -> int | None:
-        return total(*(count(turn, path) for turn in turns))
+        return count(turns[0], path) if len(turns) == 1 else total(*(count(turn, path) for turn in turns))
 
     reads, writes = summed("cache_read_input_tokens"), summed("cache_creation_input_tokens")
     return TokenUsage(

@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -21,27 +21,38 @@ def field(source: object, path: str) -> Any:
     return source
 
 
+def present(source: object, paths: tuple[str, ...]) -> Iterator[Any]:
+    """What is at each of `paths`, leaving out those that hold nothing."""
+    # Most paths are other providers', and a dict shows that with one test.
+    if source is None or (type(source) is dict and _roots(paths).isdisjoint(source)):
+        return iter(())
+    return (value for path in paths if (value := field(source, path)) is not None)
+
+
+def as_count(value: object) -> int | None:
+    if type(value) is int:
+        return value if 0 <= value <= _MOST else None
+    return round(value) if isinstance(value, float) and 0 <= value <= _MOST else None
+
+
 def count(source: object, *paths: str) -> int | None:
     """The first of `paths` that holds a plausible count."""
-    for path in paths:
-        value = field(source, path)
-        if isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= 1e14:
-            return round(value)
+    for value in present(source, paths):
+        if (number := as_count(value)) is not None:
+            return number
     return None
 
 
 def money(source: object, *paths: str) -> Decimal | None:
-    for path in paths:
-        value = field(source, path)
-        if isinstance(value, int | float | Decimal) and not isinstance(value, bool) and 0 <= float(value) <= 1e14:
+    for value in present(source, paths):
+        if isinstance(value, int | float | Decimal) and not isinstance(value, bool) and 0 <= float(value) <= _MOST:
             return Decimal(str(value))
     return None
 
 
 def label(source: object, *paths: str) -> str | None:
     """The first of `paths` that holds an identifier. Free text is not one, as it could quote a prompt."""
-    for path in paths:
-        value = field(source, path)
+    for value in present(source, paths):
         value = getattr(value, "value", value)
         if isinstance(value, str) and _IDENTIFIER.fullmatch(value):
             return value
@@ -49,8 +60,8 @@ def label(source: object, *paths: str) -> str | None:
 
 
 def items(source: object, path: str) -> Sequence[Any]:
-    value = field(source, path)
-    return value if isinstance(value, list | tuple) else ()
+    value = source.get(path) if type(source) is dict and path.islower() and "." not in path else field(source, path)
+    return value if isinstance(value, _LISTS) else ()
 
 
 def total(*counts: int | None) -> int | None:
@@ -59,7 +70,14 @@ def total(*counts: int | None) -> int | None:
     return sum(known) if known else None
 
 
+_LISTS = (list, tuple)
+_MOST = 10**12
 _IDENTIFIER = re.compile(r"[\w@][\w.:/@+~-]{0,255}")
+
+
+@functools.cache
+def _roots(paths: tuple[str, ...]) -> frozenset[str]:
+    return frozenset(name for path in paths for name in _names(path)[0] if name)
 
 
 @functools.cache

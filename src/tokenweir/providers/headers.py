@@ -22,8 +22,11 @@ class Allowance(NamedTuple):
 
 def read_allowances(headers: Mapping[str, str]) -> list[Allowance]:
     """`headers` has lower-case names."""
-    found = []
-    if any(name.startswith("anthropic-ratelimit-") for name in headers):
+    found: list[Allowance] = []
+    names = " ".join(headers)
+    if "ratelimit" not in names:
+        return found
+    if "anthropic-ratelimit-" in names:
         is_split = "anthropic-ratelimit-input-tokens-limit" in headers  # Plain `tokens` then repeats those.
         for name in ("requests", *(("input-tokens", "output-tokens") if is_split else ("tokens",))):
             limit, left = (_number(headers, f"anthropic-ratelimit-{name}-{fact}") for fact in ("limit", "remaining"))

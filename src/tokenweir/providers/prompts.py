@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from tokenweir.providers.fields import count, field, items
+from tokenweir.providers.fields import count, field, items, present
 from tokenweir.providers.media import has_new_claude_tokenizer, media_tokens
 from tokenweir.providers.text import tokens_in
 
@@ -13,6 +13,7 @@ _OTHER_TEXT = (
     *("system", "instructions", "systemInstruction", "system_instruction", "prompt", "suffix", "message"),
     *("inputText", "texts", "content", "requests", "instances"),
 )
+_PROMPT = frozenset((*_CONVERSATION, *_OTHER_TEXT))
 _TOOLS = ("tools", "functions", "toolConfig.tools")
 _SCHEMAS = (
     "response_format.json_schema.schema",
@@ -60,14 +61,14 @@ class Prompt(NamedTuple):
 def size_up(body: dict[str, Any], model: str, *, is_chat: bool = True) -> Prompt:
     walk = _Walk(model)
     framing = 0
-    for name in (*_CONVERSATION, *_OTHER_TEXT):
-        if (part := body.get(name)) is not None:
+    for name, part in body.items():
+        if name in _PROMPT and part is not None:
             walk.add(part)
             if is_chat and name != "prompt":
                 framing += _PER_MESSAGE * (len(part) if name in _CONVERSATION and isinstance(part, list) else 1)
     text = "\n".join(walk.texts)
-    tools = [tool for path in _TOOLS if (tool := field(body, path))]
-    schemas = tools + [schema for path in _SCHEMAS if (schema := field(body, path))]
+    tools = list(filter(None, present(body, _TOOLS)))
+    schemas = tools + list(present(body, _SCHEMAS))
     outline = msgspec.json.encode(schemas, enc_hook=str).decode() if schemas else ""
 
     tokens = max(tokens_in(text) - len(walk.texts) / 2, 0) + walk.token_ids
@@ -75,7 +76,7 @@ def size_up(body: dict[str, Any], model: str, *, is_chat: bool = True) -> Prompt
         tokens = (tokens + tokens_in(outline)) * (1.45 if has_new_claude_tokenizer(model) else 1.12)
         tokens += (framing and framing + _PER_REPLY) + (550 if tools else 0)  # A hidden prompt explains the tools.
     else:
-        tokens += tokens_in(outline) * _SCHEMA_DENSITY
+        tokens += tokens_in(outline) * _SCHEMA_DENSITY if outline else 0
         tokens += framing / _PER_MESSAGE if "gemini" in model else framing and framing + _PER_REPLY
 
     hosted = any(str(field(tool, "type")).startswith(_HOSTED_TOOLS) for tool in items(body, "tools"))
@@ -85,7 +86,7 @@ def size_up(body: dict[str, Any], model: str, *, is_chat: bool = True) -> Prompt
         characters=len(text) + len(outline) + 4 * (walk.token_ids + framing),
         media_tokens=walk.media,
         has_tools=bool(tools),
-        is_opaque=bool(walk.media) or hosted or any(body.get(name) for name in _HIDDEN_INPUT),
+        is_opaque=bool(walk.media) or hosted or any(present(body, _HIDDEN_INPUT)),
         max_tokens=None if allowed is None else allowed * (count(body, *_REPLIES) or 1),
     )
 

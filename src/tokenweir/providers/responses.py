@@ -1,10 +1,10 @@
 """Finds what a call used, anywhere in its response."""
 
 from tokenweir.providers.dialects import completed, read_usage
-from tokenweir.providers.fields import count, field, items, label, total
+from tokenweir.providers.fields import count, field, items, label, present, total
 from tokenweir.usage import TokenUsage
 
-USAGE_PATHS = (
+_USAGE_PATHS = (
     "usage",
     "usageMetadata",
     "x_groq.usage",
@@ -27,8 +27,8 @@ def read_response(response: object) -> TokenUsage | None:
 
 
 def find_usage(response: object) -> TokenUsage | None:
-    for path in USAGE_PATHS:
-        if (usage := field(response, path)) is not None and (used := read_usage(usage)):
+    for usage in present(response, _USAGE_PATHS):
+        if used := read_usage(usage):
             return used
     # These formats, mostly of models on Bedrock, keep their counts outside any usage object.
     embedded = (count(part, "embeddings.statistics.token_count") for part in items(response, "predictions"))
@@ -57,6 +57,8 @@ def tool_calls(response: object) -> int:
 
 
 def searches(response: object) -> int:
+    if type(response) is dict and "output" not in response and "candidates" not in response:
+        return 0
     reported = count(response, "tool_usage.web_search.num_requests")
     hosted = sum(label(item, "type") == "web_search_call" for item in items(response, "output"))
     grounded = sum(len(items(part, "groundingMetadata.webSearchQueries")) for part in items(response, "candidates"))

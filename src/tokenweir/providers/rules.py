@@ -63,7 +63,10 @@ class ChargingRule:
 
 
 def by_model(table: Mapping[str, float], model: str, default: float) -> float:
-    return next((value for pattern, value in table.items() if re.search(pattern, model)), default)
+    for pattern, value in table.items():
+        if re.search(pattern, model):
+            return value
+    return default
 
 
 _PLAIN = ChargingRule()

@@ -44,6 +44,8 @@ class Context:
             raise TypeError(f"{min(unknown)!r} is not a context field; use one of {known}")
         tags = given.pop("tags", None)
         fields = {name: as_text(value) for name, value in given.items() if value is not None}
+        if not fields and not tags:
+            return _EMPTY
         return cls(fields, _tidy_tags(tags) if isinstance(tags, Mapping) else {})
 
     def under(self, other: "Context | None") -> "Context":

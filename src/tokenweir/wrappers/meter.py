@@ -42,7 +42,7 @@ class Meter:
     timeout: float | None = None
     priority: int = 0
     include_usage: bool = True
-    context: Context = field(default_factory=Context)
+    context: Context = field(default_factory=Context.of)
     sdk: str = ""
     sdk_version: str | None = None
 

@@ -16,7 +16,7 @@ _LARGEST_KEPT = 64 * 2**20
 
 def follow(attempt: Attempt, response: Any, *, is_stream: bool, hide_usage: bool = False) -> Steps | None:
     """The body of an error, and of a response that is not a stream, must have been read."""
-    headers = dict(response.headers.items())
+    headers = {name.decode("latin-1").lower(): value.decode("latin-1") for name, value in response.headers.raw}
     if not is_stream or response.status_code >= 400:
         return attempt.whole(response.status_code, headers, response.content)
     _Tap(attempt, response, headers, hide_usage)
