@@ -2,8 +2,8 @@
 -- The twin of `_adjust` in backends/engine.py and of backends/feedback.py. Follows bucket.lua.
 
 local function adjust(state, buckets, rules, batch, now, stamp)
-  local TOTAL, RECENT, GRANTED = 1, 2, 3
-  local NOTICED, CUSHION, LARGEST_CUSHION = 0.01, 0.04, 0.25
+  local TOTAL, RECENT, GRANTED, LEAD = 1, 2, 3, 4
+  local NOTICED, CUSHION, LARGEST_CUSHION, RESTART, AFTER_REFUSAL = 0.01, 0.04, 0.25, 0.1, 0.02
 
   local function override(bucket, rule, limit, at)
     bucket[OVERRIDE], bucket[OVERRIDE_AT] = limit, at
@@ -20,20 +20,24 @@ local function adjust(state, buckets, rules, batch, now, stamp)
     end
   end
 
-  local function correct(bucket, rule, outside, granted, total)
+  local function correct(bucket, rule, outside, granted, total, base)
     if granted < outside[GRANTED] then return end
     local limit, stepped = limit_of(bucket), rule[STEPPED] or bucket[RETURNS]
     local rate = stepped and 0 or limit / rule[WINDOW]
-    if bucket[FULL_AT] > outside[GRANTED] or now - outside[GRANTED] > rule[WINDOW] then outside[RECENT] = 0 end
+    local is_fresh = now - outside[GRANTED] <= rule[WINDOW]
+    if bucket[FULL_AT] > outside[GRANTED] or not is_fresh then outside[RECENT] = 0 end
     local gap = total - outside[TOTAL] - max(bucket[FULL_AT] - granted, 0) * rate
     if outside[RECENT] + gap > limit * NOTICED then
       gap = gap + min(limit * CUSHION + max(now - granted, 0) * rate / 2, limit * LARGEST_CUSHION)
     end
+    if stepped then
+      local growth = total - base - outside[LEAD]
+      if growth > 0 or growth < -limit * RESTART or not is_fresh then outside[LEAD] = outside[LEAD] + growth end
+      gap = max(gap, is_fresh and growth or 0, 0)
+    end
     if gap > 0 then
       draw(bucket, rule, gap, now, stamp)
-    elseif stepped then
-      return
-    else
+    elseif not stepped then
       gap = max(gap, -outside[RECENT])
       bucket[LEVEL] = bucket[LEVEL] - gap
       refill(bucket, rule, now, stamp)
@@ -55,12 +59,17 @@ local function adjust(state, buckets, rules, batch, now, stamp)
     if limit > 0 then state.paused_until = nil end
   end
   for _, reading in ipairs(batch.corrections or NONE) do
-    local name, granted, total = unpack(reading)
+    local name = reading[1]
     if index[name] then
       state.outside = state.outside or {}
-      state.outside[name] = state.outside[name] or { 0, 0, 0 }
-      correct(buckets[index[name]], rules[index[name]], state.outside[name], granted, total)
+      state.outside[name] = state.outside[name] or { 0, 0, 0, 0 }
+      correct(buckets[index[name]], rules[index[name]], state.outside[name], unpack(reading, 2))
     end
   end
-  if batch.pause then state.paused_until = max(state.paused_until or 0, now + batch.pause) end
+  if batch.pause then
+    for i, rule in ipairs((state.paused_until or 0) <= now and rules or NONE) do
+      if rule[WINDOW] <= 60 then draw(buckets[i], rule, limit_of(buckets[i]) * AFTER_REFUSAL, now, stamp) end
+    end
+    state.paused_until = max(state.paused_until or 0, now + batch.pause)
+  end
 end

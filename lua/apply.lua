@@ -44,7 +44,7 @@ local function advance()
     local rule, name = rules[i], rules[i][NAME]
     state.buckets = state.buckets or {}
     if not state.buckets[name] then
-      state.buckets[name] = { rule[LIMIT], now, stamp, rule[LIMIT], 0, 0 }
+      state.buckets[name] = { rule[LIMIT], now, stamp, rule[LIMIT], 0, 0, 0 }
       reply.created = append(reply.created, name)
     end
     buckets[i] = state.buckets[name]

@@ -1,7 +1,7 @@
 -- The arithmetic of one bucket: the twin of backends/bucket.py, which explains the fields.
 -- Buckets and rules are arrays, as they are stored and sent. RETURNS is nil rather than empty.
 
-local LEVEL, REFILL_FROM, FULL_AT, CONFIGURED, OVERRIDE, OVERRIDE_AT, RETURNS = 1, 2, 3, 4, 5, 6, 7
+local LEVEL, REFILL_FROM, FULL_AT, CONFIGURED, OVERRIDE, OVERRIDE_AT, DRAWN, RETURNS = 1, 2, 3, 4, 5, 6, 7, 8
 local NAME, LIMIT, WINDOW, PAUSE, STEPPED, RESETS = 1, 2, 3, 4, 5, 6
 local AT, AMOUNT = 1, 2
 local SLOTS, NONE = 60, {}
@@ -56,6 +56,7 @@ local function draw(bucket, rule, amount, now, stamp)
   local out = bucket[RETURNS]
   if rule[STEPPED] or out then
     local at = return_time(bucket, rule, stamp)
+    bucket[DRAWN] = bucket[DRAWN] + amount
     if out and out[#out][AT] >= at then
       out[#out][AMOUNT] = out[#out][AMOUNT] + amount
     else
@@ -76,7 +77,7 @@ local function settle(bucket, rule, unused, granted, now, stamp)
   else
     local at, i = return_time(bucket, rule, granted), 1
     while i < #out and out[i][AT] < at do i = i + 1 end
-    if at > now then out[i][AMOUNT] = max(out[i][AMOUNT] - unused, 0) end
+    if at > now then out[i][AMOUNT], bucket[DRAWN] = max(out[i][AMOUNT] - unused, 0), bucket[DRAWN] - unused end
   end
   refill(bucket, rule, now, stamp)
 end

@@ -40,6 +40,7 @@ from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.context import clear_context, context, set_context, set_default_context
 from tokenweir.telemetry.event import UsageEvent
 from tokenweir.telemetry.otel import OpenTelemetrySink
+from tokenweir.telemetry.plans import PricingPlan
 from tokenweir.telemetry.prometheus import PrometheusSink
 from tokenweir.wiring import Telemetry
 from tokenweir.wrappers import wrap
@@ -63,6 +64,7 @@ __all__ = [
     "OpenAIUsageCounter",
     "OpenTelemetrySink",
     "PerModelConfig",
+    "PricingPlan",
     "PrometheusSink",
     "Quota",
     "RateLimiter",

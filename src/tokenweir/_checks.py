@@ -6,6 +6,7 @@ from decimal import Decimal
 
 MAX_AMOUNT = 1e15
 """Below 2**53, so whole amounts stay exact in Python's floats and Lua's."""
+_MOST_CENTS = 10**10
 
 
 def amount(value: object, what: str) -> float:
@@ -31,6 +32,14 @@ def whole(value: object, what: str) -> int:
     if number != int(number):
         raise ValueError(f"{what} must be a whole number, not {value!r}")
     return int(number)
+
+
+def cents(value: object, what: str) -> Decimal:
+    """Exact, where a float is taken for the decimal that it prints as."""
+    number = amount(value, what)
+    if number > _MOST_CENTS:
+        raise ValueError(f"{what} must be at most {_MOST_CENTS:,}, not {_shown(value)}")
+    return value if isinstance(value, Decimal) else Decimal(str(number))
 
 
 def name(value: object, what: str) -> str:

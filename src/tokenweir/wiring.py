@@ -4,21 +4,25 @@ import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
+from decimal import Decimal
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, get_args
 
 import msgspec
 
 from tokenweir.accounting.delivery import LedgerDestination
+from tokenweir.accounting.stores import is_url
 from tokenweir.providers.fields import label
 from tokenweir.providers.responses import read_response
 from tokenweir.telemetry.context import Context, as_text, capture
 from tokenweir.telemetry.destination import Destination
 from tokenweir.telemetry.environment import options_from_environment
+from tokenweir.telemetry.event import Outcome
 from tokenweir.telemetry.health import log
 from tokenweir.telemetry.http import HttpDestination, check_endpoint, check_key
 from tokenweir.telemetry.manual import describe
+from tokenweir.telemetry.plans import PricingPlan
 from tokenweir.telemetry.recorder import Recorder, Sink
 from tokenweir.telemetry.settings import DropPolicy, Durability, Settings
 
@@ -50,6 +54,7 @@ class Telemetry(Recorder):
         ledger: str | os.PathLike[str] | Literal[False] | None = None,
         endpoint: str | None = None,
         api_key: str | None = None,
+        prices: str | os.PathLike[str] | None = None,
         sinks: Sequence[Sink] = (),
         project_id: str | None = None,
         environment: str | None = None,
@@ -88,7 +93,7 @@ class Telemetry(Recorder):
             log.setLevel(logging.DEBUG)
             if not log.hasHandlers():
                 log.addHandler(logging.StreamHandler())
-        super().__init__(_destination(ledger, endpoint, api_key, timeout_seconds), settings, sinks)
+        super().__init__(_destination(ledger, prices, endpoint, api_key, timeout_seconds), settings, sinks)
 
     @classmethod
     def from_env(cls, **overrides: Any) -> Self:
@@ -118,17 +123,58 @@ class Telemetry(Recorder):
         event, context = describe(fields | {"model": model}, at=at, idempotency_key=idempotency_key)
         self.emit(event, capture(context))
 
+    def resolve(
+        self,
+        run_id: object,
+        outcome: Outcome,
+        *,
+        revenue_unit_cents: float | Decimal | None = None,
+        at: datetime | None = None,
+        idempotency_key: object = None,
+        **context: Any,
+    ) -> None:
+        """Say how a run ended. Only its last outcome counts, and only "resolved" earns. Raises `ValueError`."""
+        if outcome not in get_args(Outcome):
+            raise ValueError(f"outcome must be one of {', '.join(get_args(Outcome))}, not {outcome!r}")
+        if run_id is None or run_id == "":
+            raise ValueError("resolve() needs the run's id")
+        fields = {"revenue_unit_cents": revenue_unit_cents}
+        event, _ = describe(fields, at=at, idempotency_key=idempotency_key)
+        event.event_type, event.outcome = "outcome", outcome
+        self.emit(event, capture(Context.of(**context, run_id=run_id)))
+
+    def set_plan(
+        self, customer_id: object, plan: PricingPlan, *, name: str | None = None, at: datetime | None = None
+    ) -> None:
+        """Put a customer on `plan` from now, or from `at`. What they earned before is unchanged."""
+        if not isinstance(plan, PricingPlan):
+            raise TypeError(f"plan must be a PricingPlan, not {type(plan).__name__}")
+        if customer_id is None or customer_id == "":
+            raise ValueError("set_plan() needs the customer's id")
+        event, context = describe({"customer_id": customer_id}, at=at)
+        event.event_type, event.plan, event.customer_name = "customer", plan, name and as_text(name)
+        self.emit(event, context)
+
 
 def _destination(
-    ledger: str | os.PathLike[str] | Literal[False] | None, endpoint: str | None, api_key: str | None, timeout: float
+    ledger: str | os.PathLike[str] | Literal[False] | None,
+    prices: str | os.PathLike[str] | None,
+    endpoint: str | None,
+    api_key: str | None,
+    timeout: float,
 ) -> Callable[[], Destination] | None:
     if endpoint is not None:
         if ledger:
             raise ValueError("events go to one place: give ledger or endpoint, not both")
+        if prices:
+            raise ValueError("prices apply where events are stored; give them to the collector")
         key = None if api_key is None else check_key(api_key)
         return partial(HttpDestination, check_endpoint(endpoint), key, timeout)
     if api_key is not None:
         raise ValueError("api_key needs an endpoint; none is built in")
     if ledger is False:
         return None
-    return partial(LedgerDestination, os.path.realpath(Path(ledger or default_ledger()).expanduser()))
+    address = os.fspath(ledger or default_ledger())
+    return partial(
+        LedgerDestination, address if is_url(address) else os.path.realpath(Path(address).expanduser()), prices
+    )

@@ -41,7 +41,9 @@ def batches(draw):
         draw(st.sampled_from(["w1", "w2", "w3"])),
         restore=rarely(each(st.builds(Recollection, amounts, st.sampled_from([0, 80]), st.sampled_from([0, 5])))),
         overrides=rarely(st.lists(st.builds(Override, st.sampled_from(NAMES), st.sampled_from([0, 30, 150])))),
-        corrections=rarely(st.lists(st.builds(Correction, st.sampled_from(NAMES), stamps, amounts), max_size=4)),
+        corrections=rarely(
+            st.lists(st.builds(Correction, st.sampled_from(NAMES), stamps, amounts, amounts), max_size=4)
+        ),
         pause=rarely(st.just(2.0)) or 0,
         in_flight=draw(st.integers(0, 2)),
         refunds=draw(st.lists(st.builds(Refund, ids, each(amounts | st.integers(-40, 0))), max_size=3)),

@@ -1,13 +1,13 @@
 """A ledger as the sender's destination."""
 
+import os
 from collections.abc import Sequence
 
-import msgspec
-
 from tokenweir.accounting.ledger import Ledger
+from tokenweir.accounting.stores import is_url, without_login
 from tokenweir.errors import TokenweirError
 from tokenweir.telemetry.destination import TryLater
-from tokenweir.telemetry.event import SCHEMA_VERSION, decode_event
+from tokenweir.telemetry.event import decode_event
 from tokenweir.telemetry.health import log
 
 
@@ -15,9 +15,9 @@ class LedgerDestination:
     batch_events = 1_000
     batch_bytes = 4 * 2**20
 
-    def __init__(self, address: str) -> None:
-        self.address = address
-        self._ledger = Ledger(address, create=True)
+    def __init__(self, address: str, prices: str | os.PathLike[str] | None) -> None:
+        self.address = without_login(address) if is_url(address) else address
+        self._ledger = Ledger(address, create=True, prices=prices)
         self._last_problem = ""
 
     def deliver(self, events: Sequence[bytes]) -> list[int]:
@@ -25,9 +25,8 @@ class LedgerDestination:
         for position, body in enumerate(events):
             try:
                 event = decode_event(body)
-            except (msgspec.DecodeError, UnicodeDecodeError):
-                event = None
-            if event is None or event.schema_version > SCHEMA_VERSION:
+                event.check()
+            except ValueError:
                 refused.append(position)
             else:
                 accepted.append(event)

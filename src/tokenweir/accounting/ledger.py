@@ -1,50 +1,104 @@
-"""The ledger: every event, once, in a SQLite file."""
+"""The ledger: every event, once, with what it cost and earned."""
 
 import os
-import sqlite3
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from datetime import datetime
 from typing import Self
 
-from tokenweir import _sqlite
-from tokenweir.errors import LedgerError
-from tokenweir.telemetry.event import UsageEvent, decode_event, encode_event
-
-_APPLICATION_ID = 0x54574C47
-_MIGRATIONS = (("CREATE TABLE events (seq INTEGER PRIMARY KEY, event_id TEXT NOT NULL UNIQUE, body BLOB NOT NULL)",),)
-_PAGE = 1_000
+from tokenweir import _checks
+from tokenweir.accounting import report
+from tokenweir.accounting.facts import MILLION, cost_of, micros, picos
+from tokenweir.accounting.periods import Buckets
+from tokenweir.accounting.posting import PAGE, Posting, pages
+from tokenweir.accounting.revenue import Plans
+from tokenweir.accounting.stores import open_store
+from tokenweir.providers.prices import Prices
+from tokenweir.telemetry.event import UsageEvent, decode_event
+from tokenweir.telemetry.plans import PricingPlan
 
 
 class Ledger:
-    """Raises `LedgerError` if the file is unusable, and `FormatVersionError` if it is too new."""
+    """A SQLite file or a `postgresql://` URL. Threads and processes may share one.
 
-    def __init__(self, path: str | os.PathLike[str], *, create: bool = False) -> None:
-        self._path = Path(path)
-        self._create = create
-        self._database = _sqlite.Database(self._open)
+    `prices` is a TOML file of your own prices. A file that does not exist is made only if `create`.
+    Methods raise `LedgerError` if the ledger is unusable, and `FormatVersionError` if it is too new.
+    """
+
+    def __init__(
+        self, address: str | os.PathLike[str], *, create: bool = False, prices: str | os.PathLike[str] | None = None
+    ) -> None:
+        self._prices = Prices(prices)
+        self._store = open_store(address, create=create)
 
     def add(self, events: Iterable[UsageEvent]) -> int:
-        """Store the events that are new, all or none, and return how many those were."""
-        rows = [(event.event_id, encode_event(event)) for event in events]
-        with self._connection() as connection, _sqlite.transaction(connection):
-            return connection.executemany("INSERT OR IGNORE INTO events VALUES (NULL, ?, ?)", rows).rowcount
+        """Price and store the events whose ids are new, and return how many those were."""
+        return len(self._add(events))
 
     def events(self) -> Iterator[UsageEvent]:
         """In order of arrival."""
-        last = 0
+        return (event for event, _ in self._priced_events())
+
+    def report(
+        self,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        *,
+        group_by: Sequence[str] = (),
+        sum_by: str | int | None = None,
+        where: Mapping[str, str] | None = None,
+        top: int | None = None,
+    ) -> list[report.Row]:
+        """Totals from `start` up to but not including `end`, as described in docs/reports.md.
+
+        Raises `ValueError` for an unknown dimension or bucket.
+        """
+        query = report.Query(
+            start=-report.FOREVER if start is None else micros(start.astimezone()),
+            end=report.FOREVER if end is None else micros(end.astimezone()),
+            buckets=None if sum_by is None else Buckets.parse(sum_by),
+            group_by=[group_by] if isinstance(group_by, str) else list(dict.fromkeys(group_by)),
+            where=where or {},
+            top=None if top is None else _checks.whole(top, "top"),
+        )
+        with self._store.reading() as session:
+            return report.run(session, self._store.tag, query)
+
+    def reprice(self, *, everything: bool = False) -> int:
+        """Price the unpriced calls, or `everything`, by the prices now at hand. Returns how many changed."""
+        condition, last, changed = "seq > ?" if everything else "seq > ? AND unpriced_calls = 1", 0, 0
         while True:
-            with self._connection() as connection:
-                rows = connection.execute(
-                    "SELECT seq, body FROM events WHERE seq > ? ORDER BY seq LIMIT ?", (last, _PAGE)
-                ).fetchall()
-            if not rows:
-                return
-            last = rows[-1][0]
-            yield from (decode_event(body) for _, body in rows)
+            with self._store.writing() as session:
+                done = Posting(session, self._prices).reprice(condition, [last])
+            if done is None:
+                return changed
+            last, changed = done[0], changed + done[1]
+
+    def prune(self, before: datetime) -> int:
+        """Delete the events from before a time, except plans, and return how many."""
+        cutoff, count = micros(before.astimezone()), 0
+        while True:
+            with self._store.writing() as session:
+                deleted = Posting(session, self._prices).delete("at < ?", [cutoff])
+                if not deleted:
+                    session.execute("DELETE FROM ledger_totals WHERE events = 0")
+                    session.executemany("INSERT INTO ledger_prunings VALUES (?)", [(cutoff,)])
+                    return count
+            count += deleted
+
+    def copy_to(self, other: "Ledger") -> int:
+        """Add every event to `other` at the cost it has here. Repeating it copies only what is new."""
+        count = 0
+        for page in pages(self._priced_events()):
+            with other._store.writing() as session:
+                count += len(Posting(session, other._prices).add(*zip(*page, strict=True)))
+        with self._store.reading() as source, other._store.writing() as target:
+            target.executemany(
+                "INSERT INTO ledger_prunings VALUES (?)", list(source.execute("SELECT * FROM ledger_prunings"))
+            )
+        return count
 
     def close(self) -> None:
-        self._database.close()
+        self._store.close()
 
     def __enter__(self) -> Self:
         return self
@@ -52,17 +106,34 @@ class Ledger:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    @contextmanager
-    def _connection(self) -> Iterator[sqlite3.Connection]:
-        try:
-            with self._database as connection:
-                yield connection
-        except (sqlite3.Error, OSError) as error:
-            raise LedgerError(f"cannot use the ledger {self._path}: {error}") from error
+    def _add(self, events: Iterable[UsageEvent], *, keep_larger: bool = False) -> list[str]:
+        stored = []
+        for page in pages(iter(events)):
+            costs = [cost_of(event, self._prices) for event in page]  # Before taking the lock.
+            with self._store.writing() as session:
+                stored += Posting(session, self._prices).add(page, costs, keep_larger=keep_larger)
+        return stored
 
-    def _open(self) -> sqlite3.Connection:
-        if not self._create and not self._path.exists():
-            raise LedgerError(f"there is no ledger at {self._path}")
-        connection = _sqlite.connect(self._path, busy_seconds=10, create=self._create)
-        _sqlite.prepare(connection, f"the ledger {self._path}", _APPLICATION_ID, _MIGRATIONS)
-        return connection
+    def _plans(self, customer: str | None = None) -> list[PricingPlan]:
+        """Oldest first."""
+        with self._store.reading() as session:
+            plans = Plans.load(session, None if customer is None else [customer])
+        return [plan for _, plan in sorted(plans.all(), key=lambda entry: entry[0])]
+
+    def _priced_events(self) -> Iterator[tuple[UsageEvent, int | None]]:
+        query = f"""
+            SELECT seq, body, unpriced_calls, cost_micros, cost_picos
+            FROM ledger_events LEFT JOIN ledger_facts USING (seq) WHERE seq > ? ORDER BY seq LIMIT {PAGE}"""
+        last = 0
+        while True:
+            with self._store.reading() as session:
+                rows = list(session.execute(query, (last,)))
+            if not rows:
+                return
+            last = rows[-1][0]
+            for _, body, unpriced, micro, pico in rows:
+                event = decode_event(body)
+                yield (
+                    event,
+                    None if unpriced else (micro or 0) * MILLION + (pico or 0) - picos(event.external_cost_cents),
+                )

@@ -1,10 +1,14 @@
-"""Events as rows of TokenPak's TIP 1.0 telemetry schema."""
+"""Events to and from rows of TokenPak's TIP 1.0 telemetry schema."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import msgspec
 
-from tokenweir.telemetry.event import UsageEvent
+from tokenweir import _checks
+from tokenweir.accounting.intake import check_depth, read_event
+from tokenweir.providers.fields import field
+from tokenweir.telemetry.event import SCHEMA_VERSION, UsageEvent
 
 _CORE = {
     "event_id": "request_id",
@@ -16,7 +20,10 @@ _CORE = {
     "output_tokens": "tokens_out",
     "reasoning_tokens": "reasoning_tokens",
 }
-_RENAMED = {"request_id": "caller_request_id", "status": "call_status"}
+_REQUIRED = ("request_id", "timestamp", "cache_origin", "tip_version")
+_CLAIMS = ("cache_origin", "savings_tokens", "savings_cache_tokens")
+_KEPT = {name: name for name in UsageEvent.__struct_fields__}
+_RENAMED = {"request_id": "caller_request_id", "status": "call_status"} | {name: f"reported_{name}" for name in _CLAIMS}
 """An extension may not reuse a core field's name."""
 
 
@@ -40,4 +47,62 @@ def to_row(event: UsageEvent) -> dict[str, Any]:
     if reported and event.cached_input_tokens:
         # "client" is TIP's word for the provider's cache. tokenweir caches and compresses nothing itself.
         row |= {"cache_origin": "client", "savings_cache_tokens": event.cached_input_tokens}
+    # What came in from a proxy goes out as the proxy stated it.
+    row |= {name: ours[name] for name in _CLAIMS if name in ours}
+    row |= {
+        name: float(cents / 100)
+        for name in ("savings_cost", "savings_cache_cost")
+        if (cents := getattr(event, f"{name}_cents")) is not None
+    }
     return row | {"ext": {"tokenweir": {_RENAMED.get(name, name): value for name, value in ours.items()}}}
+
+
+def split(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
+    """The rows of a file, numbered: one a line, or else the items of one JSON array, or one indented row."""
+    numbered = ((number, line) for number, line in enumerate(lines, 1) if line)
+    for number, line in numbered:
+        if line == b"{" or line.startswith(b"["):
+            whole = b"\n".join([line, *(rest for _, rest in numbered)])
+            check_depth(whole)
+            rows = msgspec.json.decode(whole, type=list[msgspec.Raw]) if line.startswith(b"[") else [whole]
+            yield from enumerate(map(bytes, rows), 1)
+        else:
+            yield number, line
+        break
+    yield from numbered
+
+
+def from_row(row: dict[str, Any]) -> UsageEvent:
+    """Cache and compression savings stay apart. Raises `ValueError`."""
+    if missing := [name for name in _REQUIRED if not row.get(name)]:
+        raise ValueError(f"a TIP row needs {', '.join(missing)}")
+    if not str(row["tip_version"]).startswith("TIP-1."):
+        raise ValueError("only TIP-1.x rows are understood")
+    fields = {name: row[theirs] for name, theirs in _CORE.items() if row.get(theirs) is not None}
+    if isinstance(ours := field(row, "ext.tokenweir"), dict):  # A row that we exported.
+        return read_event({name: ours[key] for name, key in (_KEPT | _RENAMED).items() if key in ours} | fields)
+    status = row.get("status")
+    failed = bool(row.get("error_code")) or (isinstance(status, int) and not 200 <= status < 400)
+    fields |= {
+        "schema_version": SCHEMA_VERSION,
+        "status": "error" if failed else "success",
+        "http_status": status or None,
+    }
+    fields |= {"error_type": row.get("error_code"), "latency_ms": row.get("provider_ms")}
+    fields |= {name: row.get(name) for name in ("cache_origin", "savings_tokens", "savings_cache_tokens")}
+    for name in ("savings_cost", "savings_cache_cost"):
+        if row.get(name) is not None:
+            fields[f"{name}_cents"] = _checks.cents(row[name], name) * 100
+    if row.get("reasoning_usage_source") == "estimated":
+        fields["usage_source"] = "estimated"
+    event = read_event(fields)
+    if event.cache_origin == "client" and event.savings_cache_tokens and event.input_tokens is not None:
+        event.cached_input_tokens = event.savings_cache_tokens
+        # Anthropic's own input count leaves out cache reads, and TIP passes it on as it is.
+        if event.provider == "anthropic" or event.cached_input_tokens > event.input_tokens:
+            event.input_tokens += event.cached_input_tokens
+    if event.output_tokens is not None and row.get("visible_output_tokens") == event.output_tokens:
+        event.output_tokens += event.reasoning_tokens or 0
+    if event.input_tokens is not None:
+        event.total_tokens = event.input_tokens + (event.output_tokens or 0)
+    return event

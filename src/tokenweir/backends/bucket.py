@@ -46,6 +46,8 @@ class Bucket(msgspec.Struct, array_like=True, omit_defaults=True):
     override: float = 0
     """A limit set at run time for the whole fleet, or 0."""
     override_at: float = 0
+    drawn: float = 0
+    """All that was ever taken from it while stepped, less refunds."""
     returns: list[Return] = []
     """What a stepped bucket has out, soonest first."""
 
@@ -95,6 +97,7 @@ def draw(bucket: Bucket, rule: Rule, amount: float, now: float, stamp: float) ->
         return
     if rule.stepped or bucket.returns:
         at = _return_time(bucket, rule, stamp)
+        bucket.drawn += amount
         if bucket.returns and bucket.returns[-1].at >= at:
             bucket.returns[-1].amount += amount
         else:
@@ -114,6 +117,7 @@ def settle(bucket: Bucket, rule: Rule, unused: float, granted: float, now: float
         elif (at := _return_time(bucket, rule, granted)) > now:  # Otherwise it has already come back.
             part = next((part for part in bucket.returns if part.at >= at), bucket.returns[-1])
             part.amount = max(part.amount - unused, 0)
+            bucket.drawn -= unused
         refill(bucket, rule, now, stamp)
 
 

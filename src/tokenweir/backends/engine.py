@@ -9,7 +9,7 @@ Invariants:
 from collections.abc import MutableMapping
 
 from tokenweir.backends.bucket import Bucket, Rule, draw, refill, seconds_until, settle
-from tokenweir.backends.feedback import Outside, correct
+from tokenweir.backends.feedback import Outside, back_off, correct
 from tokenweir.backends.protocol import Batch, Plan, Reply, Take
 from tokenweir.backends.state import FamilyState, Lease, Ticket
 
@@ -127,6 +127,9 @@ def _adjust(state: FamilyState, pairs: Pairs, batch: Batch, now: float) -> None:
         if pair := by_name.get(reading.bucket):
             correct(*pair, state.outside.setdefault(reading.bucket, Outside()), reading, now, state.stamp)
     if batch.pause:
+        if state.paused_until <= now:
+            for bucket, rule in pairs:
+                back_off(bucket, rule, now, state.stamp)
         state.paused_until = max(state.paused_until, now + batch.pause)
 
 

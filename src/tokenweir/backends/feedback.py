@@ -5,6 +5,10 @@ after that request's grant, not with the level now. The difference is usage from
 Each reading gives the running total of that usage, so readings that overlap are not charged twice,
 and a newer one can take back what an older one overstated. The level never rises above what the
 fleet's own traffic would leave.
+
+A stepped bucket stands for a counter that restarts at a moment we do not know, so its level says
+little about the provider's. There, outside usage is also read from how much faster the provider's
+counter grows than our own traffic explains, and it is charged like ours.
 """
 
 import msgspec
@@ -15,6 +19,9 @@ _NOTICED = 0.01
 """Once outside usage passes this part of the limit, a cushion is kept for what it has yet to take."""
 _CUSHION = 0.04
 _LARGEST_CUSHION = 0.25
+_RESTART = 0.1
+"""A counter that falls by this part of the limit has started again."""
+_AFTER_REFUSAL = 0.02
 
 
 class Outside(msgspec.Struct, array_like=True):
@@ -23,6 +30,8 @@ class Outside(msgspec.Struct, array_like=True):
     """The part of `total` that may still be taken back."""
     granted: float = 0
     """The stamp of the grant behind the newest reading."""
+    lead: float = 0
+    """How far the provider's counter was ahead of our own traffic, give or take a constant."""
 
 
 class Correction(msgspec.Struct, array_like=True):
@@ -30,6 +39,8 @@ class Correction(msgspec.Struct, array_like=True):
     granted: float
     total: float
     """The level after the grant, plus the `Outside.total` of that time, less what the provider had left."""
+    base: float
+    """`level + drawn` at the grant."""
 
 
 def correct(bucket: Bucket, rule: Rule, outside: Outside, reading: Correction, now: float, stamp: float) -> None:
@@ -37,20 +48,30 @@ def correct(bucket: Bucket, rule: Rule, outside: Outside, reading: Correction, n
         return
     limit, stepped = bucket.limit, rule.stepped or bool(bucket.returns)
     rate = 0 if stepped else limit / rule.window
-    if bucket.full_at > outside.granted or now - outside.granted > rule.window:
+    is_fresh = now - outside.granted <= rule.window
+    if bucket.full_at > outside.granted or not is_fresh:
         outside.recent = 0
     # Refill that a full bucket had no room for did go into the provider's.
     gap = reading.total - outside.total - max(bucket.full_at - reading.granted, 0) * rate
     if outside.recent + gap > limit * _NOTICED:
         gap += min(limit * _CUSHION + max(now - reading.granted, 0) * rate / 2, limit * _LARGEST_CUSHION)
+    if stepped:
+        growth = reading.total - reading.base - outside.lead
+        if growth > 0 or growth < -limit * _RESTART or not is_fresh:
+            outside.lead += growth
+        gap = max(gap, growth if is_fresh else 0, 0)
     if gap > 0:
         draw(bucket, rule, gap, now, stamp)
-    elif stepped:
-        return
-    else:
+    elif not stepped:
         gap = max(gap, -outside.recent)
         bucket.level -= gap
         refill(bucket, rule, now, stamp)
     outside.total += gap
     outside.recent = min(outside.recent + gap, limit)
     outside.granted = reading.granted
+
+
+def back_off(bucket: Bucket, rule: Rule, now: float, stamp: float) -> None:
+    """A 429 shows that our bucket runs ahead of the provider's. A pause alone would leave it as far ahead."""
+    if rule.window <= 60:
+        draw(bucket, rule, bucket.limit * _AFTER_REFUSAL, now, stamp)

@@ -1,8 +1,10 @@
 """The fleet's live state, as users see it."""
 
 from dataclasses import dataclass
+from datetime import datetime
+from typing import Self
 
-from tokenweir.backends.bucket import refill, rule_of, split_name
+from tokenweir.backends.bucket import Bucket, refill, rule_of, split_name
 from tokenweir.backends.protocol import Batch, Override, Plan, Reading, customer_of
 
 
@@ -16,6 +18,12 @@ class BucketStatus:
     """The limit in force."""
     configured_limit: float
     override: float | None
+    resets_at: datetime | None = None
+    """For a calendar quota, as `remaining()` reports it."""
+
+    @classmethod
+    def of(cls, name: str, bucket: Bucket, resets_at: datetime | None = None) -> Self:
+        return cls(*split_name(name), bucket.level, bucket.limit, bucket.configured, bucket.override or None, resets_at)
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,9 +47,7 @@ def _family(reading: Reading) -> FamilyStatus:
     for name in sorted(reading.state.buckets, key=split_name):
         bucket = reading.state.buckets[name]
         refill(bucket, rule_of(name, bucket), reading.now, reading.now)
-        buckets.append(
-            BucketStatus(*split_name(name), bucket.level, bucket.limit, bucket.configured, bucket.override or None)
-        )
+        buckets.append(BucketStatus.of(name, bucket))
     waits = [reading.now - ticket.since for ticket in reading.state.tickets.values() if ticket.expires > reading.now]
     paused = max(reading.state.paused_until - reading.now, 0.0)
     return FamilyStatus(reading.family, tuple(buckets), reading.in_flight, len(waits), max(waits, default=0.0), paused)

@@ -7,14 +7,21 @@ from typing import Annotated
 import typer
 
 from tokenweir._version import __version__
-from tokenweir.cli import export, flush, status
+from tokenweir.cli import export, flush, importing, logs, report, serve, status, upkeep
 from tokenweir.errors import TokenweirError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(status.status)
 app.command()(status.set_limit)
+app.command()(report.report)
+app.command()(logs.logs)
+app.command()(serve.serve)
 app.command()(flush.flush)
 app.command()(export.export)
+app.command("import")(importing.import_file)
+app.command()(upkeep.reprice)
+app.command()(upkeep.prune)
+app.command()(upkeep.copy)
 
 
 @app.callback(invoke_without_command=True)

@@ -8,6 +8,7 @@ import typer
 
 from tokenweir.accounting import export as formats
 from tokenweir.accounting.ledger import Ledger
+from tokenweir.cli.output import LedgerOption
 from tokenweir.wiring import default_ledger
 
 
@@ -18,7 +19,7 @@ class Format(StrEnum):
 
 
 def export(
-    ledger: Annotated[str | None, typer.Option(metavar="PATH", help="The default is your local ledger.")] = None,
+    ledger: LedgerOption = None,
     format: Annotated[Format, typer.Option(help="One event a line.")] = Format.jsonl,
 ) -> None:
     """Print a ledger's events."""

@@ -6,18 +6,10 @@ from typing import Annotated
 
 import msgspec
 import typer
-from rich.console import Console, RenderableType
-from rich.live import Live
-from rich.table import Table
-from rich.text import Text
 
 from tokenweir import _checks
-from tokenweir.backends.status import BucketStatus, FamilyStatus, describe, override_batch
+from tokenweir.backends.status import FamilyStatus, describe, override_batch
 from tokenweir.cli.quota_store import KeyPrefix, RedisUrl, SqlitePath, opened
-from tokenweir.quotas import MONTH
-
-_GAUGE = 14
-_WINDOWS = {1: "s", 60: "min", 3_600: "hour", 86_400: "day", MONTH: "month"}
 
 
 def status(
@@ -28,6 +20,11 @@ def status(
     json: Annotated[bool, typer.Option("--json", help="Print one line of JSON per reading.")] = False,
 ) -> None:
     """Show what is left of each quota, the calls in flight and the workers that wait."""
+    from rich.console import Console
+    from rich.live import Live
+
+    from tokenweir.cli import gauges
+
     console = Console()
     in_place = watch and console.is_terminal and not json
     with opened(redis, sqlite, key_prefix) as backend, Live(console=Console(quiet=not in_place)) as live:
@@ -36,9 +33,9 @@ def status(
             if json:
                 print(msgspec.json.encode({"families": families}).decode(), flush=True)
             elif in_place:
-                live.update(_table(families), refresh=True)
+                live.update(gauges.table(families), refresh=True)
             elif console.is_terminal:
-                console.print(_table(families))
+                console.print(gauges.table(families))
             else:
                 print(_plain(families), flush=True)
             if not watch:
@@ -50,7 +47,10 @@ def status(
                     break
                 except Exception as error:  # noqa: BLE001 - an outage is what one watches for
                     problem = f"The backend is not answering ({type(error).__name__}); still trying."
-                    live.update(Text(problem, style="red")) if in_place else print(problem, file=sys.stderr)
+                    if in_place:
+                        live.update(f"[red]{problem}")
+                    else:
+                        print(problem, file=sys.stderr)
 
 
 def set_limit(
@@ -73,37 +73,6 @@ def set_limit(
         bucket = backend.apply(batch).state.buckets[rule.name]
     origin = "as configured" if clear else f"overriding the configured {bucket.configured:,.10g}"
     print(f"{family}: {bucket.limit:,.10g} {metric} per {rule.window} s, {origin}")
-
-
-def _table(families: list[FamilyStatus]) -> RenderableType:
-    if not families:
-        return Text("No family has been used under this key prefix yet.")
-    table = Table(box=None, pad_edge=False, header_style="bold")
-    table.add_column("quota", overflow="fold")
-    table.add_column("", no_wrap=True)
-    table.add_column("left", justify="right", no_wrap=True)
-    table.add_column("limit", justify="right", no_wrap=True)
-    table.add_column("")
-    for family in families:
-        load = f"{family.in_flight:,} in flight"
-        waiting = f"{family.waiting_workers} waiting, longest {family.longest_wait_seconds:.1f} s"
-        note = Text(waiting if family.waiting_workers else "", style="yellow")
-        if family.paused_seconds:
-            note.append(f" paused for {family.paused_seconds:.0f} s", style="red")
-        table.add_row(Text(family.model_family, style="bold cyan"), load, "", "", note)
-        for bucket in family.buckets:
-            window = _WINDOWS.get(bucket.per_seconds, f"{bucket.per_seconds} s")
-            override = f"overrides {bucket.configured_limit:,.10g}" if bucket.override else ""
-            label, left, limit = f"  {bucket.metric}/{window}", f"{bucket.level:,.0f}", f"{bucket.limit:,.10g}"
-            table.add_row(Text(label), _gauge(bucket), left, limit, Text(override, style="magenta"))
-    return table
-
-
-def _gauge(bucket: BucketStatus) -> Text:
-    part = max(bucket.level / bucket.limit, 0)
-    filled = round(part * _GAUGE)
-    colour = "green" if part > 0.5 else "yellow" if part > 0.15 else "red"
-    return Text.assemble(("█" * filled, colour), ("░" * (_GAUGE - filled), "dim"))
 
 
 def _plain(families: list[FamilyStatus]) -> str:

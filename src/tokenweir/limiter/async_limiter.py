@@ -10,7 +10,7 @@ from tokenweir import _checks
 from tokenweir.backends.memory import MemoryBackendBuilder
 from tokenweir.backends.protocol import Batch, RateLimiterBackend, Reply
 from tokenweir.backends.redis import RedisBackendBuilder
-from tokenweir.backends.status import FamilyStatus, describe
+from tokenweir.backends.status import BucketStatus, FamilyStatus, describe
 from tokenweir.limiter.callbacks import RateLimiterCallbacks
 from tokenweir.limiter.drivers import drive_async
 from tokenweir.limiter.front import Front
@@ -78,7 +78,7 @@ class RateLimiter(Front[RateLimiterBackend]):
         self, usage: Mapping[str, float], model: str, *, customer_id: str | None = None
     ) -> CapacityReservation:
         """Charge usage that has already happened, into debt if need be. The result is already settled."""
-        claim = self._core.claim(usage, model, customer_id)
+        claim = self._core.claim(usage, model, customer_id, is_past=True)
         await drive_async(self._core.record(claim))
         return CapacityReservation(claim)
 
@@ -119,6 +119,12 @@ class RateLimiter(Front[RateLimiterBackend]):
     async def clear_max_capacity(self, model: str, metric: str, per_seconds: int) -> None:
         """Go back to the configured limit, for the whole fleet."""
         await drive_async(self._core.change_limit(model, metric, per_seconds, 0))
+
+    async def remaining(self, *, customer_id: str | None = None, model: str | None = None) -> list[BucketStatus]:
+        """What is left of a customer's budget or a model's quotas. Raises `BackendUnavailableError`."""
+        buckets: list[BucketStatus] = []
+        await drive_async(self._core.remaining(customer_id, model, buckets))
+        return buckets
 
     async def fleet_state(self) -> list[FamilyStatus]:
         """Every family as the backend holds it now. Raises the backend's own errors."""

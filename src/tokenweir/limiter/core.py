@@ -8,7 +8,7 @@ import itertools
 import logging
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from functools import partial
 from math import inf
 from time import monotonic
@@ -18,6 +18,7 @@ from tokenweir import _checks
 from tokenweir.backends.bucket import bucket_name
 from tokenweir.backends.memory import MemoryBackendBuilder
 from tokenweir.backends.protocol import Override
+from tokenweir.backends.status import BucketStatus
 from tokenweir.config import ConfigSource
 from tokenweir.errors import (
     CardinalityLimitExceededError,
@@ -28,6 +29,7 @@ from tokenweir.errors import (
 )
 from tokenweir.limiter import events, views
 from tokenweir.limiter.announcer import Announcer
+from tokenweir.limiter.budgets import BudgetLanes, BudgetRules, for_family
 from tokenweir.limiter.jobs import Charge, Claim, Job, LimitChange, Settlement
 from tokenweir.limiter.lane import Lane
 from tokenweir.limiter.options import Options
@@ -37,7 +39,7 @@ from tokenweir.limiter.steps import Steps, Wait
 from tokenweir.limiter.terms import Priority, Terms, rank
 from tokenweir.limiter.usage import Usage, checked, matched
 from tokenweir.reservation import CapacityReservation
-from tokenweir.telemetry.context import Context, capture
+from tokenweir.telemetry.context import Context, as_text, capture
 from tokenweir.telemetry.event import UsageEvent
 from tokenweir.telemetry.recorder import Recorder
 
@@ -58,6 +60,7 @@ class Core:
         options: Options,
         announcer: Announcer | None,
         recorder: Recorder | None,
+        budgets: BudgetRules | None,
     ) -> None:
         self.options = options
         self.recorder = recorder
@@ -65,6 +68,7 @@ class Core:
         self._config = config
         self._new_pump = new_pump
         self._announcer = announcer
+        self._budgets = budgets
         # Callbacks are told the levels around each step, and only a batch reports those.
         self._shortcut = backend if isinstance(backend, MemoryBackendBuilder) and not announcer else None
         self._start()
@@ -80,6 +84,10 @@ class Core:
         """Those waiting and those in flight, oldest first."""
         new_lane = partial(Lane, worker=self._worker, options=self.options, trace=bool(self._announcer))
         self.registry = Registry(self._config, self.options, self.lock, new_lane, self.pump.kick)
+        self._budget_lanes = BudgetLanes(self.options, self.lock, new_lane, self.pump.kick)
+
+    def lanes(self) -> list[Lane]:
+        return [*self.registry.lanes.values(), *self._budget_lanes.lanes.values()]
 
     def check_process(self) -> None:
         if os.getpid() == self._pid:
@@ -99,39 +107,82 @@ class Core:
     # Acquiring.
 
     def claim(
-        self, usage: Mapping[str, float], model: str, customer_id: str | None = None, priority: Priority = 0
+        self,
+        usage: Mapping[str, float],
+        model: str,
+        customer_id: str | None = None,
+        priority: Priority = 0,
+        *,
+        is_past: bool = False,
     ) -> Claim:
         """Check a request. Nothing is taken until it is passed to `acquire`."""
         if self.closed or os.getpid() != self._pid:
             self.check_open()
         given, terms = checked(usage), None
-        if priority != 0 or customer_id is not None or self.recorder:
+        if priority != 0 or customer_id is not None or self.recorder or self._budgets:
             call = None if customer_id is None else Context.of(customer_id=customer_id)
             terms = Terms(priority=rank(priority), context=capture(call))
         lane, _ = self.registry.resolve(model)
-        return self.new_claim(lane, model, matched(given, lane.layout.metric_set), given, terms)
+        return self.new_claim(lane, model, given, terms, is_past=is_past)
 
-    def new_claim(self, lane: Lane, model: str, usage: Usage, given: Usage, terms: Terms | None) -> Claim:
+    def new_claim(self, lane: Lane, model: str, given: Usage, terms: Terms | None, *, is_past: bool = False) -> Claim:
         lane.used_at = now = monotonic()
-        claim = Claim(f"{self._worker}-{next(self._serials)}", model, lane, usage, given, now)
-        if terms is not None:
-            claim.priority, claim.context, claim.recorder = terms.priority, terms.context, self.recorder
+        id = f"{self._worker}-{next(self._serials)}"
+        if terms is None:
+            return Claim(id, model, lane, matched(given, lane.layout.metric_set), given, now)
+        budget = None
+        customer = terms.context.fields.get("customer_id") if self._budgets and terms.context else None
+        if self._budgets and customer and (quotas := self._budgets.quotas(customer)):
+            its_lane = self._budget_lanes.lane(customer, quotas)
+            owed = self._budgets.reserve(its_lane.layout.metric_set, model, given, terms, is_past=is_past)
+            budget = Claim(id, model, its_lane, owed, given, now)
+            budget.priority = terms.priority
+        usage = given if terms.forecast else self._match(given, lane.layout.metric_set, budget, "usage")
+        claim = Claim(id, model, lane, usage, given, now)
+        claim.priority, claim.context, claim.recorder, claim.budget = (
+            terms.priority,
+            terms.context,
+            self.recorder,
+            budget,
+        )
         return claim
+
+    def _match(self, given: Usage, metrics: Set[str], budget: Claim | None, what: str) -> Usage:
+        if self._budgets:
+            given = for_family(given, metrics, budget.usage.keys() if budget else frozenset())
+        return matched(given, metrics, what)
 
     def acquire(self, claim: Claim, timeout: float | None) -> Steps | None:
         if timeout is not None and timeout != inf:
             claim.deadline = claim.arrived + _checks.amount(timeout, "timeout")
+        return self._acquire_both(claim, claim.budget) if claim.budget else self._acquire(claim)
+
+    def _acquire_both(self, claim: Claim, budget: Claim) -> Steps:
+        """The budget comes first, so that a customer who has none left never stands in the model's line."""
+        budget.arrived, budget.deadline = claim.arrived, claim.deadline
+        try:
+            yield from self._acquire(budget, quietly=True) or ()
+            with self.lock:
+                self.claims.pop(claim.id, None)
+            claim.joined = monotonic()
+            yield from self._acquire(claim) or ()
+        except BaseException:
+            self.withdraw(budget)
+            raise
+
+    def _acquire(self, claim: Claim, *, quietly: bool = False) -> Steps | None:
+        announcer = None if quietly else self._announcer
         if claim.limited and not self._shortcut:
-            return self._admit(claim)
+            return self._admit(claim, announcer)
         with self.lock:
             self._make_room(claim)
             if claim.limited and not self._take_now(claim):
-                return self._admit(claim)
-            claim.granted_at = claim.arrived
+                return self._admit(claim, announcer)
+            claim.granted_at = claim.joined
             self.claims[claim.id] = claim
         if _acquires.isEnabledFor(logging.DEBUG):
             _debug(_acquires, "acquired", claim, claim.usage)
-        return self._admit(claim) if self._announcer else None
+        return self._admit(claim, announcer) if announcer else None
 
     def _take_now(self, claim: Claim) -> bool:
         lane, layout = claim.lane, claim.layout
@@ -144,8 +195,8 @@ class Core:
             claim.note(state)
         return state is not None
 
-    def _admit(self, claim: Claim) -> Steps:
-        lane, announcer, announced = claim.lane, self._announcer, False
+    def _admit(self, claim: Claim, announcer: Announcer | None) -> Steps:
+        lane, announced = claim.lane, False
         try:
             if claim.granted_at is None:
                 with self.lock:
@@ -177,7 +228,7 @@ class Core:
         lane = claim.lane
         with self.lock:
             now = monotonic()
-            until = claim.deadline if claim.waiting else max(claim.deadline, claim.arrived + _GRACE)
+            until = claim.deadline if claim.waiting else max(claim.deadline, claim.joined + _GRACE)
             if now < until or claim.done:
                 return until
             if lane.link.error is not None and not claim.waiting:
@@ -197,6 +248,8 @@ class Core:
             if claim.limited:
                 claim.lane.withdraw(claim, monotonic())
                 self.pump.kick(claim.lane)
+            if claim.budget:
+                self.withdraw(claim.budget)
 
     def _make_room(self, claim: Claim) -> None:
         cap = self.options.max_in_flight_reservations
@@ -220,8 +273,10 @@ class Core:
         claim.granted_at, claim.settled = claim.arrived, True
         if self.recorder:
             self.recorder.emit(events.settled(claim, claim.usage, events.counted(claim.given)), claim.context)
-        if claim.limited:
-            yield from self._complete(claim.lane, Charge(claim))
+        if claim.limited or claim.budget:
+            yield from self._complete(
+                *((part.lane, Charge(part)) for part in (claim, claim.budget) if part and part.limited)
+            )
         if self._announcer:
             yield from self._announcer.consumed(claim, waited=False)
 
@@ -247,49 +302,66 @@ class Core:
         if not claim.limited:
             return given
         try:
-            return matched(given, claim.usage.keys(), what)
+            return self._match(given, claim.usage.keys(), claim.budget, what)
         except ValueError:
             self._follow_config(claim)
             current = claim.lane.layout.metric_set
             if not current or current == claim.usage.keys():
                 raise
-            usage = matched(given, current, what)
+            usage = self._match(given, current, claim.budget, what)
             return {metric: usage.get(metric, amount) for metric, amount in claim.usage.items()}
 
     def refund(self, actual_usage: Mapping[str, float], reservation: CapacityReservation) -> Steps | None:
         claim = self.own(reservation)
         given = checked(actual_usage, "actual_usage")
-        return self.settle(claim, self.fit(claim, given), events.counted(given) if self.recorder else None)
+        event = events.counted(given) if claim.recorder or claim.budget else None
+        return self.settle(claim, self.fit(claim, given), event, given)
 
-    def settle(self, claim: Claim, actual: Usage, event: UsageEvent | None) -> Steps | None:
-        """Settle before the first step, so that a caller who is cancelled loses neither refund nor event."""
+    def settle(self, claim: Claim, actual: Usage, event: UsageEvent | None, given: Usage | None = None) -> Steps | None:
+        """Settle before the first step, so that a caller who is cancelled loses neither refund nor event.
+
+        `actual` is what the family's quotas are charged, and `given` what the caller said, if anything.
+        """
         if self.registry.is_live:
             self._follow_config(claim)
-        lane, settlement = claim.lane, None
+        budget, spent = claim.budget, {}
+        if budget and event and self._budgets and actual:
+            spent = self._budgets.settle(claim, budget.usage, given or {}, event)
         with self.lock:
             if claim.settled:
                 raise _duplicate(claim)
-            claim.settled = True
             self.claims.pop(claim.id, None)
-            lane.used_at = now = monotonic()
-            if claim.limited and not (
-                self._shortcut
-                and lane.layout.is_simple
-                and lane.is_idle()
-                and self._shortcut.refund_now(lane.layout.plan, claim.id, claim.unused(actual, lane.layout))
-            ):
-                settlement = Settlement(claim, actual)
-                lane.submit(settlement, now)
-                self.pump.kick(lane)
+            settlement, its_budget = self._give_back(claim, actual), self._give_back(budget, spent) if budget else None
         if claim.recorder and event:
             claim.recorder.emit(events.settled(claim, actual, event), claim.context)
         if _refunds.isEnabledFor(logging.DEBUG):
             _debug(_refunds, "refunded", claim, actual)
-        return self._await_refund(claim, actual, settlement) if settlement or self._announcer else None
+        if settlement or its_budget or self._announcer:
+            return self._await_refund(claim, actual, settlement, its_budget)
+        return None
 
-    def _await_refund(self, claim: Claim, actual: Usage, settlement: Settlement | None) -> Steps:
-        while settlement and not settlement.done:
-            yield Wait(settlement)
+    def _give_back(self, claim: Claim, actual: Usage) -> Settlement | None:
+        """Returns the job to wait for, unless it is already done."""
+        lane, claim.settled = claim.lane, True
+        lane.used_at = now = monotonic()
+        if not claim.limited or (
+            self._shortcut
+            and lane.layout.is_simple
+            and lane.is_idle()
+            and self._shortcut.refund_now(lane.layout.plan, claim.id, claim.unused(actual, lane.layout))
+        ):
+            return None
+        settlement = Settlement(claim, actual)
+        lane.submit(settlement, now)
+        self.pump.kick(lane)
+        return settlement
+
+    def _await_refund(
+        self, claim: Claim, actual: Usage, settlement: Settlement | None, its_budget: Settlement | None
+    ) -> Steps:
+        for job in (settlement, its_budget):
+            while job and not job.done:
+                yield Wait(job)
         if self._announcer:
             yield from self._announcer.refunded(settlement or Settlement(claim, actual))
 
@@ -309,16 +381,34 @@ class Core:
         if (metric, window) not in lane.layout.bucket_ids:
             known = ", ".join(f"{name} per {seconds} s" for name, seconds in lane.layout.bucket_ids)
             raise ValueError(f"{model!r} has no quota on {metric!r} per {window} s; it has {known or 'none'}")
-        return self._complete(lane, LimitChange(Override(bucket_name(metric, window), value)))
+        return self._complete((lane, LimitChange(Override(bucket_name(metric, window), value))))
 
-    def _complete(self, lane: Lane, job: Job) -> Steps:
+    def remaining(self, customer_id: str | None, model: str | None, into: list[BucketStatus]) -> Steps:
+        self.check_open()
+        if (customer_id is None) == (model is None):
+            raise ValueError("ask about either a customer_id or a model")
+        if model is not None:
+            lane, _ = self.registry.resolve(model)
+        elif self._budgets and (quotas := self._budgets.quotas(as_text(customer_id))):
+            lane = self._budget_lanes.lane(as_text(customer_id), quotas)
+        else:
+            return
+        if lane.layout.metrics:
+            yield from self._complete((lane, Job()))
+            if lane.link.down:
+                raise lane.link.unavailable()
+            into += views.remaining(lane)
+
+    def _complete(self, *jobs: tuple[Lane, Job]) -> Steps:
         with self.lock:
-            lane.submit(job, monotonic())
-            self.pump.kick(lane)
-        while not job.done:
-            yield Wait(job)
-        if job.error:
-            raise job.error
+            for lane, job in jobs:
+                lane.submit(job, monotonic())
+                self.pump.kick(lane)
+        for _, job in jobs:
+            while not job.done:
+                yield Wait(job)
+            if job.error:
+                raise job.error
 
     def clear_unused(self, unused_for_seconds: float) -> int:
         self.check_process()
@@ -338,7 +428,7 @@ class Core:
         now, flushes = monotonic(), []
         with self.lock:
             self.closed = True
-            for lane in self.registry.lanes.values():
+            for lane in self.lanes():
                 lane.close(now)
                 if not lane.is_idle():
                     flushes.append(Job())

@@ -1,6 +1,7 @@
 """What the async and sync limiters have in common: their settings, and the calls that never block."""
 
 import logging
+import os
 import threading
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NoReturn, TypeVar
@@ -10,6 +11,7 @@ from tokenweir.backends.memory import MemoryBackendBuilder
 from tokenweir.config import ConfigSource, PerModelConfig
 from tokenweir.limiter import views
 from tokenweir.limiter.announcer import Announcer
+from tokenweir.limiter.budgets import BudgetRules, BudgetSource
 from tokenweir.limiter.callbacks import RateLimiterCallbacks
 from tokenweir.limiter.core import Core
 from tokenweir.limiter.options import Options, OutagePolicy
@@ -32,6 +34,9 @@ class Front(ABC, Generic[Backend]):
         backend: Backend | MemoryBackendBuilder | None = None,
         *,
         telemetry: Recorder | None = None,
+        budgets: BudgetSource | None = None,
+        prices: str | os.PathLike[str] | None = None,
+        allow_unpriced: bool = False,
         callbacks: RateLimiterCallbacks | None = None,
         callback_timeout: float | None = 30.0,
         refill_pause_seconds: float | None = None,
@@ -86,8 +91,9 @@ class Front(ABC, Generic[Backend]):
         self._check_parts(callbacks)
         self._backend_type: str = getattr(self._backend, "name", "custom")
         announcer = Announcer(callbacks, callback_timeout) if callbacks else None
+        rules = None if budgets is None else BudgetRules(budgets, prices, allow_unpriced)
         config = PerModelConfig(quotas=UsageQuotas.learned()) if cfg is None else cfg
-        self._core = Core(config, self._backend, self._new_pump, options, announcer, telemetry)
+        self._core = Core(config, self._backend, self._new_pump, options, announcer, telemetry, rules)
         if telemetry is not None:
             telemetry.watch(self)
         log.info("tokenweir %s: %s on %s", __version__, type(self).__name__, self._backend_type)

@@ -53,6 +53,7 @@ class Claim(Job):
     request_id: str | None = None
     context: "Context | None" = None
     recorder: "Recorder | None" = None
+    budget: "Claim | None" = None
     priority = 0
     first_since: float | None = None
     deadline = inf
@@ -69,6 +70,7 @@ class Claim(Job):
     """The provider's headers will be compared with the levels after its grant."""
     stamp = 0.0
     outside: Mapping[str, float] = frozendict()
+    bases: Mapping[str, float] = frozendict()
 
     def __init__(self, id: str, model: str, lane: "Lane", usage: Usage, given: Usage, now: float) -> None:
         self.id = id
@@ -79,7 +81,8 @@ class Claim(Job):
         self.usage = usage
         self.given = given
         """As the caller wrote it, which may split `tokens` into input and output."""
-        self.arrived = now
+        self.arrived = self.joined = now
+        """When it was asked for, and when it joined this line, which is later if it waited for a budget."""
 
     @property
     def family(self) -> str:
@@ -97,6 +100,8 @@ class Claim(Job):
     def note(self, state: FamilyState) -> None:
         """Remember what a correction needs to know of the time of the grant."""
         self.stamp = state.stamp
+        if self.layout.is_stepped:
+            self.bases = {name: bucket.level + bucket.drawn for name, bucket in list(state.buckets.items())}
         if state.outside:
             self.outside = {name: outside.total for name, outside in list(state.outside.items())}
 

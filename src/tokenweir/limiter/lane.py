@@ -152,7 +152,7 @@ class Lane:
         for claim in claims:
             claim.unsure, claim.layout = True, layout
             hold = _TICKET if claim.deadline == inf else max(min(claim.deadline - now, _TICKET), 0)
-            batch.takes.append(Take(claim.id, layout.amounts(claim.usage), now - claim.arrived, hold, claim.priority))
+            batch.takes.append(Take(claim.id, layout.amounts(claim.usage), now - claim.joined, hold, claim.priority))
             batch.trace |= claim.watched
         if self._calls:
             self._calls = {id: at for id, at in self._calls.items() if at > now - layout.plan.lifetime}

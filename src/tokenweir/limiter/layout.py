@@ -42,6 +42,7 @@ class Layout:
         rules = tuple(_rule(quota, options.refill_pause_seconds, shape) for quota in self.quotas)
         self.plan = Plan(family, rules, options.max_reservation_lifetime_seconds, config.max_concurrency or 0)
         self.is_limited = bool(rules or config.max_concurrency)
+        self.is_stepped = any(rule.stepped for rule in rules)
         self.has_calendar = any(rule.resets for rule in rules)
         self.is_simple = not (self.has_calendar or config.max_concurrency)
         """Whether a grant needs nothing but the buckets."""

@@ -21,6 +21,8 @@ from tokenweir.reservation import BucketId
 log = logging.getLogger("tokenweir")
 
 _FASTEST_TRIAL = 10_000
+_FIRST_READING_MARGIN = 1.02
+"""Calls made before a quota was known were charged to nothing, and its first reading may not show them yet."""
 
 
 class Metered:
@@ -41,7 +43,7 @@ class Metered:
             lane, _ = core.registry.resolve(self._model)
             if lane.layout.shape is None:
                 core.registry.reshape(lane, Shape(rule.counts_per_window, rule.request_slice_seconds))
-            self.claim = claim = core.new_claim(lane, self._model, usage, usage, terms)
+            self.claim = claim = core.new_claim(lane, self._model, usage, terms)
             claim.watched, claim.arrived = True, started
             try:
                 yield from core.acquire(claim, terms.timeout) or ()
@@ -101,12 +103,13 @@ class Metered:
         for id, remaining in left.items():
             name, level = bucket_name(*id), (claim.after or {}).get(id)
             if level is None:  # The quota was only just learned, so its bucket starts full.
-                level = lane.layout.quotas[lane.layout.bucket_ids.index(id)].limit
+                level = lane.layout.quotas[lane.layout.bucket_ids.index(id)].limit * _FIRST_READING_MARGIN
             elif actual is not None:  # The call's own overrun is charged by its settlement.
                 level -= max(actual.get(id[0], 0) - claim.usage.get(id[0], 0), 0)
             outside = lane.mirror.state.outside.get(name)
-            if level > remaining or (outside and outside.recent):
-                corrections.append(Correction(name, claim.stamp, level + claim.outside.get(name, 0) - remaining))
+            if level > remaining or (outside and outside.recent) or name in claim.bases:
+                total = level + claim.outside.get(name, 0) - remaining
+                corrections.append(Correction(name, claim.stamp, total, claim.bases.get(name, level)))
         return corrections
 
 

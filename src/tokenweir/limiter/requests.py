@@ -12,6 +12,7 @@ from tokenweir.limiter.jobs import Claim
 from tokenweir.limiter.steps import Compute, Steps
 from tokenweir.limiter.terms import Priority
 from tokenweir.limiter.usage import Usage, checked
+from tokenweir.providers.fields import label
 from tokenweir.providers.responses import read_response
 from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.event import UsageEvent
@@ -77,7 +78,9 @@ def refund_from_response(core: Core, reservation: CapacityReservation, response:
             f"found no token usage in this {type(usage if response is None else response).__name__}; "
             "the reservation is still open, so settle it with refund_capacity"
         )
-    return core.settle(claim, _by_metric(claim, used), UsageEvent.of(used))
+    event = UsageEvent.of(used)
+    event.model = label(response, "model", "modelVersion")
+    return core.settle(claim, _by_metric(claim, used), event)
 
 
 def _by_metric(claim: Claim, used: TokenUsage) -> Usage:

@@ -44,7 +44,7 @@ class ReservedCall:
             event.usage_source = "estimated"
         if error:
             event.mark_failed(error)
-        steps = self._core.settle(claim, charged, event)
+        steps = self._core.settle(claim, charged, event, known[0] if known else None)
         if not known and not error:
             warnings.warn(
                 "reserve() ended without set_actual_usage(), so the whole reservation counts as used",

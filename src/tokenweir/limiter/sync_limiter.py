@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from tokenweir import _checks
 from tokenweir.backends.protocol import SyncRateLimiterBackend
-from tokenweir.backends.status import FamilyStatus, describe
+from tokenweir.backends.status import BucketStatus, FamilyStatus, describe
 from tokenweir.limiter.callbacks import RateLimiterCallbacks, require_plain
 from tokenweir.limiter.drivers import drive_sync
 from tokenweir.limiter.front import Front
@@ -69,7 +69,7 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
         self, usage: Mapping[str, float], model: str, *, customer_id: str | None = None
     ) -> CapacityReservation:
         """Charge usage that has already happened, into debt if need be. The result is already settled."""
-        claim = self._core.claim(usage, model, customer_id)
+        claim = self._core.claim(usage, model, customer_id, is_past=True)
         drive_sync(self._core.record(claim))
         return CapacityReservation(claim)
 
@@ -104,6 +104,12 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
     def clear_max_capacity(self, model: str, metric: str, per_seconds: int) -> None:
         """Go back to the configured limit, for the whole fleet."""
         drive_sync(self._core.change_limit(model, metric, per_seconds, 0))
+
+    def remaining(self, *, customer_id: str | None = None, model: str | None = None) -> list[BucketStatus]:
+        """What is left of a customer's budget or a model's quotas. Raises `BackendUnavailableError`."""
+        buckets: list[BucketStatus] = []
+        drive_sync(self._core.remaining(customer_id, model, buckets))
+        return buckets
 
     def fleet_state(self) -> list[FamilyStatus]:
         """Every family as the backend holds it now. Raises the backend's own errors."""

@@ -1,9 +1,11 @@
 """What a limiter can tell of itself without asking its backend."""
 
+from datetime import UTC, datetime
 from time import monotonic
 from typing import TYPE_CHECKING, Any
 
 from tokenweir.backends.protocol import customer_of
+from tokenweir.backends.status import BucketStatus
 from tokenweir.errors import AcquireTimeoutError
 from tokenweir.limiter.jobs import Claim, Levels
 from tokenweir.limiter.lane import Lane
@@ -16,6 +18,14 @@ def levels(lane: Lane, now: float) -> Levels:
     layout = lane.layout
     pairs = lane.mirror.buckets(layout.plan, now)
     return {id: bucket.level for id, (bucket, _) in zip(layout.bucket_ids, pairs, strict=True)}
+
+
+def remaining(lane: Lane) -> list[BucketStatus]:
+    found = []
+    for bucket, rule in lane.mirror.buckets(lane.layout.plan, monotonic()):
+        resets_at = next((datetime.fromtimestamp(at, UTC) for at in rule.resets if at > bucket.refill_from), None)
+        found.append(BucketStatus.of(rule.name, bucket, resets_at))
+    return found
 
 
 def timeout_error(claim: Claim, now: float) -> AcquireTimeoutError:
@@ -48,7 +58,7 @@ def snapshot(core: "Core", backend_type: str) -> dict[str, Any]:
     with core.lock:
         core.forget_abandoned(now)
         lanes = list(core.registry.lanes.values())
-        waiters = sum(lane.line.size for lane in lanes)
+        waiters = sum(lane.line.size for lane in core.lanes())
         in_flight = max(len(core.claims) - waiters, 0)
     down = [lane for lane in lanes if lane.link.down]
     return {

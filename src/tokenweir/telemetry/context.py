@@ -46,7 +46,7 @@ class Context:
         fields = {name: as_text(value) for name, value in given.items() if value is not None}
         if not fields and not tags:
             return _EMPTY
-        return cls(fields, _tidy_tags(tags) if isinstance(tags, Mapping) else {})
+        return cls(fields, tidy_tags(tags) if isinstance(tags, Mapping) else {})
 
     def under(self, other: "Context | None") -> "Context":
         """This context with `other` laid over it."""
@@ -108,7 +108,7 @@ def as_text(value: object, longest: int = LONGEST_VALUE) -> str:
     return text.encode(errors="replace").decode().replace("\0", "?")
 
 
-def _tidy_tags(tags: Mapping[str, object]) -> dict[str, Tag]:
+def tidy_tags(tags: Mapping[str, object]) -> dict[str, Tag]:
     given = ((name, value) for name, value in tags.items() if value is not None)
     return {as_text(name, LONGEST_TAG_NAME): _tidy_tag(value) for name, value in islice(given, MOST_TAGS)}
 

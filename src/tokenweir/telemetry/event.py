@@ -8,11 +8,14 @@ from typing import Annotated, Literal, Self
 
 import msgspec
 
-from tokenweir.usage import TokenUsage
+from tokenweir import _checks
+from tokenweir.telemetry.plans import PricingPlan
+from tokenweir.usage import Count, TokenUsage
 
 SCHEMA_VERSION = 1
 
-Milliseconds = Annotated[float, msgspec.Meta(ge=0)]
+Milliseconds = Annotated[float, msgspec.Meta(ge=0, le=10**10)]
+Outcome = Literal["resolved", "escalated", "failed"]
 Tag = str | int | float | bool
 
 
@@ -68,10 +71,31 @@ class UsageEvent(TokenUsage):
     cost_status: str | None = None
     external_cost_cents: Decimal | None = None
     revenue_unit_cents: Decimal | None = None
+    outcome: Outcome | None = None
+    plan: PricingPlan | None = None
+    customer_name: str | None = None
+
+    cache_origin: Literal["proxy", "client", "unknown"] | None = None
+    savings_tokens: Count | None = None
+    savings_cost_cents: Decimal | None = None
+    savings_cache_tokens: Count | None = None
+    savings_cache_cost_cents: Decimal | None = None
 
     @classmethod
     def of(cls, used: TokenUsage) -> Self:
         return cls(**msgspec.structs.asdict(used))
+
+    def check(self) -> None:
+        """Raise `ValueError` for what the field types let through and a ledger cannot hold."""
+        if self.schema_version > SCHEMA_VERSION:
+            raise ValueError(f"schema_version {self.schema_version} is newer than this tokenweir; upgrade it")
+        if self.request_started_at.tzinfo is None or not 1971 <= self.request_started_at.year < 3000:
+            raise ValueError("request_started_at must have a time zone, and lie between 1971 and 2999")
+        for name in _MONEY:
+            if (amount := getattr(self, name)) is not None:
+                _checks.cents(amount, name)
+        if self.event_type == "outcome" and not (self.run_id and self.outcome):
+            raise ValueError("an outcome needs run_id and outcome")
 
     def mark_failed(self, error: BaseException) -> None:
         """Only the error's class is kept, because its message can quote the prompt."""
@@ -81,6 +105,8 @@ class UsageEvent(TokenUsage):
         if self.http_status is None and type(status) is int:
             self.http_status = status
 
+
+_MONEY = tuple(name for name in UsageEvent.__struct_fields__ if name.endswith("_cents"))
 
 encode_event = msgspec.json.Encoder().encode
 decode_event = msgspec.json.Decoder(UsageEvent).decode

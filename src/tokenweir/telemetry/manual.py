@@ -2,7 +2,6 @@
 
 import hashlib
 from datetime import UTC, datetime
-from decimal import Decimal
 from typing import Any
 
 import msgspec
@@ -21,12 +20,6 @@ def id_for(idempotency_key: object) -> str:
     return f"key_{hashlib.sha256(str(idempotency_key).encode(errors='surrogatepass')).hexdigest()[:32]}"
 
 
-def cents(value: object, what: str) -> Decimal:
-    """Exact, where a float is taken for the decimal that it prints as."""
-    _checks.amount(value, what)
-    return value if isinstance(value, Decimal) else Decimal(str(value))
-
-
 def describe(
     fields: dict[str, Any], *, at: datetime | None = None, idempotency_key: object = None
 ) -> tuple[UsageEvent, Context]:
@@ -41,10 +34,13 @@ def describe(
         raise ValueError(f"bad usage: {error}") from None
     if event.total_tokens is None and event.input_tokens is not None:
         event.total_tokens = event.input_tokens + (event.output_tokens or 0)
+    if event.external_cost_cents is not None and event.model is None and event.total_tokens is None:
+        event.event_type = "tool"
     if at is not None:
         if not isinstance(at, datetime):
             raise ValueError(f"at must be a datetime, not {type(at).__name__}")
         event.request_started_at = at.astimezone(UTC)
+        event.check()
     if idempotency_key is not None:
         event.event_id = id_for(idempotency_key)
     return event, context
@@ -53,4 +49,4 @@ def describe(
 def _tidy(name: str, value: object) -> object:
     if name in _LABELS:
         return as_text(value)
-    return cents(value, name) if name in _MONEY else _checks.amount(value, name)
+    return _checks.cents(value, name) if name in _MONEY else _checks.amount(value, name)

@@ -3,6 +3,7 @@
 import importlib
 import sys
 from dataclasses import replace
+from decimal import Decimal
 from typing import TypeVar, Unpack, cast
 
 from tokenweir import _checks
@@ -35,6 +36,8 @@ def wrap(
     timeout: float | None = None,
     priority: Priority | None = None,
     include_usage: bool | None = None,
+    revenue_unit_cents: float | Decimal | None = None,
+    provider_cost_cents: float | Decimal | None = None,
     **context: Unpack[ContextFields],
 ) -> Client:
     """A client of the same type whose every attempt is estimated, admitted, settled and recorded.
@@ -67,8 +70,14 @@ def wrap(
         timeout=before.timeout if timeout is None else _checks.amount(timeout, "timeout"),
         priority=before.priority if priority is None else rank(priority),
         include_usage=before.include_usage if include_usage is None else include_usage,
+        revenue=_cents(revenue_unit_cents, "revenue_unit_cents", before.revenue),
+        cost=_cents(provider_cost_cents, "provider_cost_cents", before.cost),
         context=before.context.under(Context.of(**context)),
     )
     if meter.core is None and meter.recorder is None:
         raise ValueError("wrap() needs a limiter, telemetry, or both")
     return cast(Client, sdk.hook(client, meter))
+
+
+def _cents(given: object, what: str, before: Decimal | None) -> Decimal | None:
+    return before if given is None else _checks.cents(given, what)

@@ -202,6 +202,9 @@ class Attempt:
         event.provider_sdk, event.provider_sdk_version = meter.sdk, meter.sdk_version
         event.request_started_at, event.response_completed_at = self._started_at, datetime.now(UTC)
         event.latency_ms = round((monotonic() - self._started) * 1000, 3)
+        if self.operation.runs_model and event.status == "success":
+            event.revenue_unit_cents = meter.revenue
+            event.provider_cost_cents = event.provider_cost_cents if meter.cost is None else meter.cost
         if self._prompt is not None and event.usage_source == "reported":
             meter.memory.calibration.learn(model, self._prompt, event)
         if meter.core is None or self._metered is None:

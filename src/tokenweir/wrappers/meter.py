@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import dataclass, field
+from decimal import Decimal
 
 from tokenweir.limiter.core import Core
 from tokenweir.providers.calibration import Calibration
@@ -42,6 +43,8 @@ class Meter:
     timeout: float | None = None
     priority: int = 0
     include_usage: bool = True
+    revenue: Decimal | None = None
+    cost: Decimal | None = None
     context: Context = field(default_factory=Context.of)
     sdk: str = ""
     sdk_version: str | None = None

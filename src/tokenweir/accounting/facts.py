@@ -1,0 +1,84 @@
+"""Turns an event into the row that reports add up."""
+
+from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+
+from tokenweir.providers.prices import Prices
+from tokenweir.telemetry.event import UsageEvent
+
+MILLION = 10**6
+
+Fact = tuple[Any, ...]
+"""Values in the order of `schema.FACTS`."""
+
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1, tzinfo=UTC), timedelta(microseconds=1)
+_MOST_RESERVED = 10**12
+
+
+def micros(when: datetime) -> int:
+    return (when - _EPOCH) // _MICROSECOND
+
+
+def picos(cents: Decimal | float | None) -> int:
+    return round(Decimal(cents) * 10**10) if cents else 0
+
+
+def dollars(picodollars: int) -> Decimal:
+    text = f"{Decimal(f'{picodollars}E-12'):f}".rstrip("0")
+    return Decimal(text + "0" * (text.index(".") + 3 - len(text)))  # At least whole cents are shown.
+
+
+def cost_of(event: UsageEvent, prices: Prices) -> int | None:
+    """The model's part of the cost: 0 where no tokens were used, and `None` where it is unknown."""
+    if event.provider_cost_cents is not None:
+        return picos(event.provider_cost_cents)
+    if not (event.total_tokens or event.input_tokens or event.output_tokens or event.web_search_requests):
+        # A model ran and gave no counts, as speech and older image models do.
+        is_unknown = event.total_tokens is None and event.status == "success" and event.operation in _BILLED_OTHERWISE
+        return None if is_unknown and event.external_cost_cents is None else 0
+    at, batch = event.request_started_at.timestamp(), event.request_mode == "provider_batch"
+    return prices.cost(event, event.provider, event.model, at, family=event.model_family, batch=batch)
+
+
+_BILLED_OTHERWISE = frozenset(
+    {"images.generate", "images.edit", "images.create_variation", "videos.create", "generate_videos", "predict"}
+    | {"audio.speech.create", "audio.transcriptions.create", "audio.translations.create", "embed_content"}
+)
+
+
+def fact(seq: int, event: UsageEvent, cost: int | None, revenue: int) -> Fact:
+    is_call = int(event.event_type == "request")
+    tokens_in, tokens_out = event.input_tokens or 0, event.output_tokens or 0
+    total = event.total_tokens or tokens_in + tokens_out
+    reserved = used = 0
+    if (held := event.reserved) and total:
+        if "tokens" in held:
+            reserved, used = held["tokens"], total  # type: ignore[assignment]
+        else:
+            reserved = held.get("input_tokens", 0) + held.get("output_tokens", 0)  # type: ignore[assignment]
+            used = tokens_in * ("input_tokens" in held) + tokens_out * ("output_tokens" in held)
+    cache_saved = event.savings_cache_tokens
+    return (
+        *(seq, event.event_type, micros(event.request_started_at)),
+        *(event.provider or "", event.model or "", event.customer_id or "", event.agent_id or ""),
+        *(event.run_id or "", event.feature or "", event.route or "", _tags(event)),
+        *(1, is_call, int(event.status != "success"), int(event.http_status == 429), int(cost is None)),
+        *(int(event.usage_source == "estimated"), 0, tokens_in, tokens_out, total),
+        *(event.cached_input_tokens or 0, event.cache_write_tokens or 0, event.reasoning_tokens or 0),
+        *(round((event.wait_ms or 0) * 1000), round(min(max(reserved, 0), _MOST_RESERVED)), used),
+        *(event.cached_input_tokens or 0 if cache_saved is None else cache_saved, event.savings_tokens or 0),
+        *(picos(event.savings_cache_cost_cents) // MILLION, picos(event.savings_cost_cents) // MILLION),
+        *divmod((cost or 0) + picos(event.external_cost_cents), MILLION),
+        *divmod(revenue, MILLION),
+    )
+
+
+def _tags(event: UsageEvent) -> str:
+    """All as text, so that both databases group and compare them alike."""
+    if not event.tags:
+        return "{}"
+    tags = {name: value if type(value) is str else str(value).lower() for name, value in event.tags.items()}
+    return msgspec.json.encode(tags).decode()

@@ -1,0 +1,183 @@
+"""Writes to the ledger. Every change to a fact goes through here, which keeps the totals equal to their sum."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, TypeVar
+
+import msgspec
+
+from tokenweir.accounting.facts import MILLION, Fact, cost_of, fact, micros, picos
+from tokenweir.accounting.revenue import Plans
+from tokenweir.accounting.schema import DAY, FACTS, HOUR, MEASURES
+from tokenweir.accounting.stores import Session
+from tokenweir.providers.prices import Prices
+from tokenweir.telemetry.event import UsageEvent, decode_event, encode_event
+
+TOTALLED = ("model", "customer", "agent", "feature", "route")
+"""Totals by model are also by provider. Runs are too many to be worth totalling."""
+PAGE = 1_000
+
+_T = TypeVar("_T")
+_COLUMN = {name: index for index, name in enumerate(FACTS)}
+_MEASURES = slice(_COLUMN[MEASURES[0]], None)
+_INSERT_FACT = f"INSERT INTO ledger_facts VALUES ({', '.join('?' * len(FACTS))})"
+_ADD_TO_TOTALS = (
+    f"INSERT INTO ledger_totals VALUES ({', '.join('?' * (5 + len(MEASURES)))}) "
+    "ON CONFLICT (dimension, span, at, value, provider) DO UPDATE SET "
+    + ", ".join(f"{name} = ledger_totals.{name} + excluded.{name}" for name in MEASURES)
+)
+_WITH_BODIES = "SELECT ledger_facts.*, body FROM ledger_facts JOIN ledger_events USING (seq)"
+
+
+def pages(items: Iterator[_T]) -> Iterator[list[_T]]:
+    while page := list(islice(items, PAGE)):
+        yield page
+
+
+def marks(values: Sequence[object]) -> str:
+    return f"({', '.join('?' * len(values))})"
+
+
+class Posting:
+    """The work of one transaction. Lists are at most a page long."""
+
+    def __init__(self, session: Session, prices: Prices) -> None:
+        self._session = session
+        self._prices = prices
+
+    def add(self, events: Sequence[UsageEvent], costs: Sequence[int | None], *, keep_larger: bool = False) -> list[str]:
+        """Returns the ids of the events that were stored."""
+        fresh = {event.event_id: (event, cost) for event, cost in zip(events[::-1], costs[::-1], strict=True)}
+        ids = list(fresh)
+        for id, body in list(
+            self._session.execute(f"SELECT event_id, body FROM ledger_events WHERE event_id IN {marks(ids)}", ids)
+        ):
+            if keep_larger and (fresh[id][0].total_tokens or 0) > (decode_event(body).total_tokens or 0):
+                self.delete("seq = (SELECT seq FROM ledger_events WHERE event_id = ?)", [id])
+            else:
+                del fresh[id]
+        ((last,),) = self._session.execute("SELECT coalesce(max(seq), 0) FROM ledger_events")
+        numbered = [(seq, *pair) for seq, pair in enumerate(reversed(fresh.values()), last + 1)]
+        bodies = [(seq, event.event_id, encode_event(event)) for seq, event, _ in numbered]
+        self._session.executemany("INSERT INTO ledger_events VALUES (?, ?, ?)", bodies)
+        for _, event, _ in numbered:
+            if event.plan is not None and event.customer_id:
+                self._add_plan(event)
+        numbered = [entry for entry in numbered if entry[1].event_type != "customer"]
+        plans = Plans.load(self._session, list({event.customer_id for _, event, _ in numbered if event.customer_id}))
+        self._swap([], [fact(seq, event, cost, plans.for_call(event)) for seq, event, cost in numbered])
+        self._settle_outcomes(list({event.run_id for _, event, _ in numbered if event.run_id}))
+        return list(fresh)
+
+    def reprice(self, condition: str, parameters: Sequence[object]) -> tuple[int, int] | None:
+        """Price a page again. Returns its last `seq` and how many costs changed, or `None` at the end."""
+        rows = self._load(f"{condition} ORDER BY seq LIMIT {PAGE}", parameters)
+        changed = []
+        for old, event in rows:
+            if (cost := cost_of(event, self._prices)) is not None:  # A price that was known is not forgotten.
+                micro, pico = divmod(cost + picos(event.external_cost_cents), MILLION)
+                changed.append((old, _with(old, unpriced_calls=0, cost_micros=micro, cost_picos=pico)))
+        return (rows[-1][0][0], self._update(changed)) if rows else None
+
+    def delete(self, condition: str, parameters: Sequence[object]) -> int:
+        """Delete up to a page of events, and return how many."""
+        query = f"SELECT * FROM ledger_facts WHERE {condition} LIMIT {PAGE}"
+        old = [tuple(row) for row in self._session.execute(query, parameters)]
+        self._swap(old, [])
+        if seqs := [row[0] for row in old]:
+            self._session.execute(f"DELETE FROM ledger_events WHERE seq IN {marks(seqs)}", seqs)
+        return len(old)
+
+    def _add_plan(self, event: UsageEvent) -> None:
+        """Calls made since the plan began may have arrived before it."""
+        customer, since = event.customer_id or "", micros(event.request_started_at)
+        row = customer, since, event.event_id, msgspec.json.encode(event.plan)
+        self._session.executemany("INSERT INTO ledger_plans VALUES (?, ?, ?, ?)", [row])
+        plans = Plans.load(self._session, [customer])
+        later = self._session.execute("SELECT seq FROM ledger_facts WHERE at >= ? AND customer = ?", (since, customer))
+        for seqs in pages(iter([seq for (seq,) in later])):
+            rows = self._load(f"seq IN {marks(seqs)}", seqs)
+            calls = [(old, call) for old, call in rows if call.event_type == "request"]
+            self._update([(old, _earning(old, plans.for_call(call))) for old, call in calls])
+            self._settle_outcomes(list({other.run_id or "" for _, other in rows if other.event_type == "outcome"}))
+
+    def _settle_outcomes(self, runs: list[str]) -> None:
+        """Only a run's last outcome counts. What it leaves unsaid comes from the run's first call."""
+        rows = self._load(f"kind = 'outcome' AND run IN {marks(runs)}", runs) if runs else []
+        rows.sort(key=lambda row: (row[1].request_started_at, row[1].event_id))
+        placed = [(old, event, self._owners(event)) for old, event in rows]
+        plans = Plans.load(self._session, list({owners["customer"] for _, _, owners in placed}))
+        last = {(event.run_id, owners["customer"]): event for _, event, owners in placed}
+        changed = []
+        for old, event, owners in placed:
+            earns = event.outcome == "resolved" and last[event.run_id, owners["customer"]] is event
+            revenue = plans.for_resolution(event, owners["customer"]) if earns else 0
+            changed.append((old, _earning(_with(old, resolved_runs=int(earns), **owners), revenue)))
+        self._update(changed)
+
+    def _owners(self, outcome: UsageEvent) -> dict[str, str]:
+        query = """
+            SELECT customer, agent, feature, route FROM ledger_facts
+            WHERE run = ? AND run <> '' AND kind = 'request' AND customer = coalesce(?, customer)
+            ORDER BY at, customer, agent, feature, route LIMIT 1"""
+        inherited = next(iter(self._session.execute(query, (outcome.run_id, outcome.customer_id))), ("",) * 4)
+        own = {
+            "customer": outcome.customer_id,
+            "agent": outcome.agent_id,
+            "feature": outcome.feature,
+            "route": outcome.route,
+        }
+        return {name: value or other for (name, value), other in zip(own.items(), inherited, strict=True)}
+
+    def _load(self, condition: str, parameters: Sequence[object]) -> list[tuple[Fact, UsageEvent]]:
+        rows = self._session.execute(f"{_WITH_BODIES} WHERE {condition}", parameters)
+        return [(tuple(row[:-1]), decode_event(row[-1])) for row in rows]
+
+    def _update(self, pairs: list[tuple[Fact, Fact]]) -> int:
+        pairs = [(old, new) for old, new in pairs if old != new]
+        self._swap([old for old, _ in pairs], [new for _, new in pairs])
+        return len(pairs)
+
+    def _swap(self, old: list[Fact], new: list[Fact]) -> None:
+        if old:
+            self._session.executemany("DELETE FROM ledger_facts WHERE seq = ?", [row[:1] for row in old])
+        if new:
+            self._session.executemany(_INSERT_FACT, new)
+        negated = [(*row[: _MEASURES.start], *(-value for value in row[_MEASURES])) for row in old]
+        if changes := _totals(negated + new):
+            self._session.executemany(_ADD_TO_TOTALS, changes)
+
+
+def _totals(rows: list[Fact]) -> list[tuple[Any, ...]]:
+    alike: defaultdict[tuple[Any, ...], list[Fact]] = defaultdict(list)
+    for row in rows:
+        _, _, at, provider, model, customer, agent, _, feature, route = row[:10]
+        alike[at - at % HOUR, provider, model, customer, agent, feature, route].append(row[_MEASURES])
+    hours: defaultdict[tuple[Any, ...], list[Fact]] = defaultdict(list)
+    for (hour, provider, *values), measures in alike.items():
+        summed = _sum(measures)
+        for dimension, value in zip(TOTALLED, values, strict=True):
+            hours[dimension, hour, value, provider if dimension == "model" else ""].append(summed)
+    changes = []
+    days: defaultdict[tuple[Any, ...], list[Fact]] = defaultdict(list)
+    for (dimension, hour, value, provider), measures in hours.items():
+        summed = _sum(measures)
+        changes.append((dimension, HOUR, hour, value, provider, *summed))
+        days[dimension, DAY, hour - hour % DAY, value, provider].append(summed)
+    return changes + [(*key, *_sum(measures)) for key, measures in days.items()]
+
+
+def _sum(rows: list[Fact]) -> Fact:
+    return rows[0] if len(rows) == 1 else tuple(map(sum, zip(*rows, strict=True)))
+
+
+def _with(row: Fact, **changes: object) -> Fact:
+    values = list(row)
+    for name, value in changes.items():
+        values[_COLUMN[name]] = value
+    return tuple(values)
+
+
+def _earning(row: Fact, revenue: int) -> Fact:
+    return _with(row, revenue_micros=revenue // MILLION, revenue_picos=revenue % MILLION)

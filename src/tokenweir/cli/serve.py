@@ -1,0 +1,86 @@
+"""`tokenweir serve`"""
+
+import os
+import secrets
+import socket
+import sys
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tokenweir import _extras
+from tokenweir.accounting.ledger import Ledger
+from tokenweir.backends.naming import check_prefix
+from tokenweir.backends.status import FamilyStatus, describe
+from tokenweir.cli import output, quota_store
+from tokenweir.telemetry.http import check_key
+from tokenweir.wiring import default_ledger
+
+
+def serve(
+    ledger: output.LedgerOption = None,
+    host: Annotated[str, typer.Option(help="Beyond loopback, both keys are required.")] = "127.0.0.1",
+    port: Annotated[int, typer.Option(min=0, max=65_535)] = 8_765,
+    prices: output.PricesOption = None,
+    redis: quota_store.RedisUrl = None,
+    sqlite: quota_store.SqlitePath = None,
+    key_prefix: Annotated[
+        str | None, typer.Option(metavar="P", envvar="TOKENWEIR_KEY_PREFIX", help="For live gauges.")
+    ] = None,
+    sample: Annotated[bool, typer.Option("--sample", help="Show made-up data, in a temporary ledger.")] = False,
+) -> None:
+    """Collect the fleet's events and show the dashboard.
+
+    Workers need TOKENWEIR_API_KEY once it is set. Readers then need TOKENWEIR_READ_KEY.
+    """
+    uvicorn, *_ = (_extras.require(name, "server") for name in ("uvicorn", "fastapi", "jinja2"))
+    from tokenweir.server import sample as samples
+    from tokenweir.server.access import Access, is_loopback
+    from tokenweir.server.app import create_app
+
+    ingest_key, read_key = _key("TOKENWEIR_API_KEY"), _key("TOKENWEIR_READ_KEY")
+    if not is_loopback(host) and not (ingest_key and read_key):
+        raise ValueError(f"to listen on {host or 'every address'}, set both TOKENWEIR_API_KEY and TOKENWEIR_READ_KEY")
+    if bool(redis or sqlite) != bool(key_prefix):
+        raise ValueError("live gauges need --key-prefix together with --redis or --sqlite")
+    if sample and ledger:
+        raise ValueError("--sample uses a temporary ledger, so that it cannot mix with yours; leave out --ledger")
+    made_up = secrets.token_urlsafe(16) if ingest_key and not read_key else None
+    access, prefix = Access(ingest_key, read_key or made_up), key_prefix and check_prefix(key_prefix)
+
+    def read_quotas() -> list[FamilyStatus]:
+        with quota_store.opened(redis, sqlite, prefix or "") as backend:
+            return describe(backend.read())
+
+    with ExitStack() as stack:
+        listener = stack.enter_context(
+            socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=1024)
+        )
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        address = (
+            Path(stack.enter_context(tempfile.TemporaryDirectory())) / "sample"
+            if sample
+            else ledger or default_ledger()
+        )
+        opened = stack.enter_context(Ledger(address, create=True, prices=prices))
+        opened.add(samples.events() if sample else ())
+        opened.report(where={"run": "health"})  # A ledger that cannot be used is better found out now.
+        app = create_app(opened, access, read_quotas if prefix else None, is_sample=sample)
+        url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+        print(f"Dashboard:  {url}/\nWorkers:    TOKENWEIR_ENDPOINT={url}/v1/events/batch", flush=True)
+        if made_up:
+            print(f"Password:   {made_up} (any user name; set TOKENWEIR_READ_KEY to choose one)", flush=True)
+        # A reader needs the interpreter back for each row, and would otherwise wait 5 ms for it behind ingest.
+        sys.setswitchinterval(0.0005)
+        config = uvicorn.Config(app, log_level="warning", access_log=False, timeout_graceful_shutdown=5)
+        uvicorn.Server(config).run(sockets=[listener])
+
+
+def _key(variable: str) -> str | None:
+    try:
+        return check_key(os.environ[variable]) if os.environ.get(variable) else None
+    except ValueError as error:
+        raise ValueError(f"{variable} is malformed: {error}") from None

@@ -1,0 +1,44 @@
+"""`tokenweir reprice`, `prune` and `copy`"""
+
+from typing import Annotated
+
+import typer
+
+from tokenweir.accounting.ledger import Ledger
+from tokenweir.accounting.periods import Range
+from tokenweir.cli import output
+from tokenweir.wiring import default_ledger
+
+
+def reprice(
+    ledger: output.LedgerOption = None,
+    prices: output.PricesOption = None,
+    everything: Annotated[bool, typer.Option("--all", help="Also the calls that already have a price.")] = False,
+) -> None:
+    """Price the unpriced calls, by your own prices or a newer genai-prices."""
+    with Ledger(ledger or default_ledger(), prices=prices) as opened:
+        changed = opened.reprice(everything=everything)
+        unpriced = [row for row in opened.report(group_by=["model"]) if row["unpriced_calls"]]
+    print(f"{changed:,} calls repriced.")
+    for row in unpriced:
+        print(f"Still unpriced: {output.printable(row['model'] or '(no model)')}, {row['unpriced_calls']:,} calls.")
+
+
+def prune(
+    before: Annotated[str, typer.Option(metavar="YYYY-MM-DD", help="The first day to keep.")],
+    ledger: output.LedgerOption = None,
+) -> None:
+    """Delete old events for good. Plans are kept."""
+    cutoff = Range.parse([before, before]).start
+    assert cutoff is not None
+    with Ledger(ledger or default_ledger()) as opened:
+        print(f"{opened.prune(cutoff):,} events deleted.")
+
+
+def copy(
+    to: Annotated[str, typer.Option(metavar="PATH_OR_URL", help="Such as a postgresql:// URL.")],
+    ledger: output.LedgerOption = None,
+) -> None:
+    """Copy a ledger into another, at the same costs. Repeating it copies only what is new."""
+    with Ledger(ledger or default_ledger()) as source, Ledger(to, create=True) as target:
+        print(f"{source.copy_to(target):,} events copied.")

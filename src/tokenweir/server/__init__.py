@@ -1,0 +1,1 @@
+"""The collector and its dashboard: an HTTP front to a ledger."""
