@@ -6,6 +6,7 @@ import hypothesis
 import pytest
 
 from tests.support.fleet import Fleet
+from tests.support.postgres import postgres
 from tests.support.servers import RedisServer
 from tests.support.topologies import Cluster, Sentinel
 
@@ -52,6 +53,24 @@ def own_server():
     """A server that the test may break."""
     with RedisServer() as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def new_database():
+    with postgres() as new_database:
+        yield new_database
+
+
+@pytest.fixture(params=["sqlite", "postgres"])
+def new_ledger_address(request, tmp_path):
+    return (
+        request.getfixturevalue("new_database") if request.param == "postgres" else lambda: tmp_path / uuid.uuid4().hex
+    )
+
+
+@pytest.fixture
+def ledger_address(new_ledger_address):
+    return new_ledger_address()
 
 
 @pytest.fixture

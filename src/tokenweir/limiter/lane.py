@@ -168,7 +168,7 @@ class Lane:
         self.sent = None
         if reply.stale:
             log.info("the backend lost the state of %r; restoring what is known", sent.batch.plan.family)
-            self.mirror.must_restore, self.mirror.lost_at = True, now
+            self.mirror.note_loss(reply, now)
             self._outbox.extendleft(reversed(sent.jobs))
             self._send_at = now
             return

@@ -34,6 +34,10 @@ class Mirror:
         self.must_restore = False
         self._alone = None
 
+    def note_loss(self, reply: Reply, now: float) -> None:
+        self._offset = reply.now - now  # The monotonic clock stands still while a machine sleeps.
+        self.must_restore, self.lost_at = True, now
+
     def seen(self) -> tuple[float, float] | None:
         return (self.state.born, self.state.stamp) if self.state.born else None
 

@@ -1,0 +1,98 @@
+"""Priorities, many customers, and import time. Run as `python -m benchmarks.sharing`."""
+
+import asyncio
+import importlib.util
+import multiprocessing
+import random
+import statistics
+import subprocess
+import sys
+import time
+
+import psutil
+
+from benchmarks.measure import machine, row
+from benchmarks.operations import on_redis
+from tests.support.servers import RedisServer
+from tokenweir import PerModelConfig, Quota, UsageQuotas
+
+CONFIG = PerModelConfig(quotas=UsageQuotas([Quota(metric="tokens", limit=600_000, per_seconds=6)]))
+BATCH_WORKERS, BATCH_CALLERS = 2, 100
+
+
+async def call(limiter, **options):
+    """Returns the wait."""
+    usage, started = {"tokens": random.randint(200, 1_800)}, time.monotonic()
+    held = await limiter.acquire_capacity(usage, "m", **options)
+    waited = time.monotonic() - started
+    await limiter.refund_capacity(usage, held)
+    return waited
+
+
+def batch_worker(url):
+    async def forever(limiter):
+        while True:
+            await call(limiter)
+
+    async def main():
+        limiter = on_redis(url, "priority", CONFIG)
+        await asyncio.gather(*(forever(limiter) for _ in range(BATCH_CALLERS)))
+
+    asyncio.run(main())
+
+
+async def priorities(server):
+    spawn = multiprocessing.get_context("spawn")
+    workers = [spawn.Process(target=batch_worker, args=[server.url], daemon=True) for _ in range(BATCH_WORKERS)]
+    for worker in workers:
+        worker.start()
+    await asyncio.sleep(5)
+    slowest = {}
+    async with on_redis(server.url, "priority", CONFIG) as limiter:
+        for priority in ("normal", "interactive"):
+            calls = []
+            for _ in range(300):
+                await asyncio.sleep(random.expovariate(15))
+                calls.append(asyncio.create_task(call(limiter, priority=priority)))
+            slowest[priority] = statistics.quantiles(await asyncio.gather(*calls), n=100)[98]
+    for worker in workers:
+        worker.kill()
+    detail = "{interactive:.3f} against {normal:.3f} s".format(**slowest)
+    row("99th-percentile wait, with priority", f"{slowest['interactive'] / slowest['normal']:.3f}x", "0.1x", detail)
+
+
+async def customers(server):
+    budget = UsageQuotas([Quota(metric="tokens", limit=10_000, per_seconds=1)])
+    roomy, numbers = PerModelConfig(quotas=UsageQuotas.of(tpm=10**12)), iter(range(100_000))
+
+    async def serve():
+        for number in numbers:
+            await call(limiter, customer_id=f"customer-{number}")
+
+    async with on_redis(server.url, "budgets", roomy, budgets=lambda _: budget) as limiter:
+        started, before = time.perf_counter(), psutil.Process().memory_info().rss
+        await asyncio.gather(*(serve() for _ in range(50)))
+        took, grown = time.perf_counter() - started, psutil.Process().memory_info().rss - before
+    await asyncio.sleep(7)
+    left = len(server.client().keys("budgets:tokenweir:customer:*"))
+    detail = f"the worker grew by {grown / 2**20:.0f} MiB; {left} keys are left once they are idle"
+    row("100,000 customers, one call each", f"{100_000 / took:,.0f}/s", "", detail)
+
+
+def import_time():
+    def once(name):
+        source = f"import time; started = time.perf_counter(); import {name}; print(time.perf_counter() - started)"
+        return float(subprocess.run([sys.executable, "-c", source], capture_output=True, check=True).stdout)
+
+    if importlib.util.find_spec("token_throttle"):
+        pairs = [(once("tokenweir"), once("token_throttle")) for _ in range(21)]
+        ours, theirs = (statistics.median(side) * 1e3 for side in zip(*pairs, strict=True))
+        row("import, over token_throttle", f"{ours / theirs:.2f}x", "0.5x", f"{ours:.0f} against {theirs:.0f} ms")
+
+
+if __name__ == "__main__":
+    with RedisServer() as server:
+        print(machine(server))
+        import_time()
+        asyncio.run(priorities(server))
+        asyncio.run(customers(server))

@@ -1,0 +1,43 @@
+from datetime import datetime
+
+import pytest
+
+from tokenweir.accounting.periods import Buckets, Range, label
+
+
+@pytest.mark.parametrize(
+    ("words", "start", "end"),
+    [
+        (["current_week"], "2026-03-29T00:00-04:00", "2026-04-05T00:00-04:00"),
+        (["week"], "2026-03-24T15:00-04:00", "2026-03-31T15:00-04:00"),
+        (["month"], "2026-02-28T15:00-05:00", "2026-03-31T15:00-04:00"),
+        (["year"], "2025-03-31T15:00-04:00", "2026-03-31T15:00-04:00"),
+        (["2026-03-08", "2026-03-08"], "2026-03-08T00:00-05:00", "2026-03-09T00:00-04:00"),
+    ],
+)
+def test_ranges_are_in_local_time(zone, words, start, end):
+    zone("America/New_York")
+    span = Range.parse(words, now=datetime(2026, 3, 31, 15))
+    assert [edge.isoformat(timespec="minutes") for edge in (span.start, span.end)] == [start, end]
+
+
+@pytest.mark.parametrize(
+    ("name", "noon", "begins", "hours"),
+    [
+        ("America/New_York", datetime(2026, 3, 8, 12), "2026-03-08T00:00-05:00", 23),
+        ("America/New_York", datetime(2026, 11, 1, 12), "2026-11-01T00:00-04:00", 25),
+        ("America/Santiago", datetime(2026, 9, 6, 12), "2026-09-06T01:00-03:00", 23),
+    ],
+)
+def test_days_follow_the_clocks(zone, name, noon, begins, hours):
+    zone(name)
+    start, end = Buckets.parse(1440).around(noon.timestamp())
+    assert (label(start), (end - start) / 3600) == (begins, hours)
+
+
+@pytest.mark.parametrize(
+    "words", [["yesterday"], ["2026-05-01"], ["2026-05-02", "2026-05-01"], ["2026-02-30", "2026-03-01"]]
+)
+def test_a_bad_range_is_refused(words):
+    with pytest.raises(ValueError, match=r"range|date"):
+        Range.parse(words)
