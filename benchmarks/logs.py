@@ -13,6 +13,7 @@ import sys
 import tempfile
 import time
 import uuid
+from concurrent.futures import ProcessPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -24,7 +25,7 @@ SOURCE = 'def handle(self, request):\n    """Answer one request."""\n    return 
 
 def write_logs(home, megabytes, padding):
     """Half Claude Code and half Codex. Each call has a few short rows and a tool's output of about 6 kB."""
-    dice, calls, written = random.Random(1), 0, 0
+    dice, calls, written, truth = random.Random(1), 0, 0, 0
     while written < megabytes * 1e6:
         session, at = str(uuid.UUID(int=dice.getrandbits(128))), datetime(2026, 5, dice.randint(1, 28), tzinfo=UTC)
         claude, codex, total = [], logs.thread(session), 0
@@ -57,8 +58,8 @@ def write_logs(home, megabytes, padding):
             file = home / f"{path}.jsonl"
             file.parent.mkdir(parents=True, exist_ok=True)
             written += file.write_text("".join(json.dumps(entry, separators=(",", ":")) + "\n" for entry in rows))
-        calls += 400
-    return calls
+        calls, truth = calls + 400, truth + total + 200 * 410
+    return calls, truth
 
 
 def run(command, home):
@@ -74,19 +75,25 @@ def run(command, home):
 def main():
     print(machine())
     ours = [sys.executable, "-m", "tokenweir", "logs", "all", "--sum-by", "day"]
-    with tempfile.TemporaryDirectory() as scratch, sdks.scratch_home():
+    with ProcessPoolExecutor(1) as writer, tempfile.TemporaryDirectory() as scratch, sdks.scratch_home():
         home = Path(scratch)
-        calls = write_logs(home / "a", 500, 1)
+        # Written elsewhere, since a child's peak memory starts from its parent's.
+        calls, truth = writer.submit(write_logs, home / "a", 500, 1).result()
         commands = [ours, *([sys.argv[1], "daily", "--offline", "--json"] for _ in sys.argv[1:2])]
         rounds = [[run(command, home / "a") for command in commands] for _ in range(8)][1:]
         took = [statistics.median(result[0] for result in side) for side in zip(*rounds, strict=True)]
         counted = sum(int(line["total_tokens"]) for line in csv.DictReader(rounds[0][0][2].splitlines()))
-        row(f"500 MB, {calls:,} calls", f"{took[0]:.2f} s", "", f"{rounds[0][0][1]:.0f} MB; {counted:,} tokens")
+        row(
+            f"500 MB, {calls:,} calls",
+            f"{took[0]:.2f} s",
+            "",
+            f"{rounds[0][0][1]:.0f} MB; {counted:,} of {truth:,} tokens",
+        )
         if len(took) > 1:
             theirs = json.loads(rounds[0][1][2])["totals"]["totalTokens"]
             detail = f"{took[1]:.2f} s, {rounds[0][1][1]:.0f} MB; {theirs:,} tokens"
             row("over ccusage", f"{took[0] / took[1]:.2f}x", "2x", detail)
-        calls = write_logs(home / "b", 500, 10)
+        calls, _ = writer.submit(write_logs, home / "b", 500, 10).result()
         row(
             f"500 MB, {calls:,} calls", "{:.2f} s".format(*(result := run(ours, home / "b"))), "", f"{result[1]:.0f} MB"
         )

@@ -1,9 +1,21 @@
 -- The rarer parts of a batch: restored state, overrides, header readings and pauses.
 -- The twin of `_adjust` in backends/engine.py and of backends/feedback.py. Follows bucket.lua.
 
+local TOTAL, RECENT, GRANTED, LEAD = 1, 2, 3, 4
+local NOTICED, BLIND_AFTER, PROBE_SECONDS = 0.01, 2, 0.25
+
+local function is_blind(buckets, rules, known, now)
+  for i, rule in ipairs(rules) do
+    local outside = rule[STEPPED] and known[rule[NAME]]
+    if outside and outside[RECENT] > limit_of(buckets[i]) * NOTICED then
+      local age = now - outside[GRANTED]
+      if BLIND_AFTER < age and age < 2 * rule[WINDOW] then return true end
+    end
+  end
+end
+
 local function adjust(state, buckets, rules, batch, now, stamp)
-  local TOTAL, RECENT, GRANTED, LEAD = 1, 2, 3, 4
-  local NOTICED, CUSHION, LARGEST_CUSHION, RESTART, AFTER_REFUSAL = 0.01, 0.04, 0.25, 0.1, 0.02
+  local CUSHION, LARGEST_CUSHION, RESTART, AFTER_REFUSAL = 0.04, 0.25, 0.1, 0.02
 
   local function override(bucket, rule, limit, at)
     bucket[OVERRIDE], bucket[OVERRIDE_AT] = limit, at
@@ -33,7 +45,8 @@ local function adjust(state, buckets, rules, batch, now, stamp)
     if stepped then
       local growth = total - base - outside[LEAD]
       if growth > 0 or growth < -limit * RESTART or not is_fresh then outside[LEAD] = outside[LEAD] + growth end
-      gap = max(gap, is_fresh and growth or 0, 0)
+      local is_credible = is_fresh and growth <= limit * (RESTART + (granted - outside[GRANTED]) / rule[WINDOW])
+      gap = max(gap, is_credible and growth or 0, 0)
     end
     if gap > 0 then
       draw(bucket, rule, gap, now, stamp)

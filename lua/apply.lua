@@ -147,6 +147,9 @@ local function admit()
     end
     grant(take)
     reply.granted, in_flight = i, in_flight + 1
+    if state.outside and is_blind(buckets, rules, state.outside, now) then
+      state.paused_until = max(state.paused_until or 0, now + PROBE_SECONDS)
+    end
   end
   if concurrency > 0 and in_flight > 0 then
     state.leases = state.leases or {}

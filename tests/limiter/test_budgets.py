@@ -129,7 +129,8 @@ def test_200_calls_from_4_processes_never_pass_a_budget(redis_server, prefix):
 
         async def call(limiter):
             try:
-                async with limiter.reserve({"input_tokens": 4000, "output_tokens": 1000}, "gpt-4o", customer_id="a") as c:
+                most = {"input_tokens": 4000, "output_tokens": 1000}
+                async with limiter.reserve(most, "gpt-4o", customer_id="a") as c:
                     await asyncio.sleep(random.random() / 50)
                     c.set_actual_usage({"input_tokens": 4000, "output_tokens": (output := random.randint(1, 1000))})
                 print(10_000 + output * 10)

@@ -9,7 +9,7 @@ Invariants:
 from collections.abc import MutableMapping
 
 from tokenweir.backends.bucket import Bucket, Rule, draw, refill, seconds_until, settle
-from tokenweir.backends.feedback import Outside, back_off, correct
+from tokenweir.backends.feedback import PROBE_SECONDS, Outside, back_off, correct, is_blind
 from tokenweir.backends.protocol import Batch, Plan, Reply, Take
 from tokenweir.backends.state import FamilyState, Lease, Ticket
 
@@ -76,6 +76,8 @@ def apply_batch(state: FamilyState, records: MutableMapping[str, float], batch: 
                 break
         grant(take)
         reply.granted += 1
+        if state.outside and is_blind(pairs, state.outside, now):
+            state.paused_until = max(state.paused_until, now + PROBE_SECONDS)
     if plan.concurrency and batch.in_flight + reply.granted:
         state.leases[batch.worker] = Lease(batch.in_flight + reply.granted, now + LEASE_SECONDS)
     return reply

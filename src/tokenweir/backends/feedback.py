@@ -22,6 +22,8 @@ _LARGEST_CUSHION = 0.25
 _RESTART = 0.1
 """A counter that falls by this part of the limit has started again."""
 _AFTER_REFUSAL = 0.02
+_BLIND_AFTER = 2.0
+PROBE_SECONDS = 0.25
 
 
 class Outside(msgspec.Struct, array_like=True):
@@ -59,7 +61,9 @@ def correct(bucket: Bucket, rule: Rule, outside: Outside, reading: Correction, n
         growth = reading.total - reading.base - outside.lead
         if growth > 0 or growth < -limit * _RESTART or not is_fresh:
             outside.lead += growth
-        gap = max(gap, growth if is_fresh else 0, 0)
+        # Around a restart, readings can arrive out of order and look like a leap.
+        is_credible = is_fresh and growth <= limit * (_RESTART + (reading.granted - outside.granted) / rule.window)
+        gap = max(gap, growth if is_credible else 0, 0)
     if gap > 0:
         draw(bucket, rule, gap, now, stamp)
     elif not stepped:
@@ -69,6 +73,17 @@ def correct(bucket: Bucket, rule: Rule, outside: Outside, reading: Correction, n
     outside.total += gap
     outside.recent = min(outside.recent + gap, limit)
     outside.granted = reading.granted
+
+
+def is_blind(pairs: list[tuple[Bucket, Rule]], known: dict[str, Outside], now: float) -> bool:
+    """Whether others may have used up a counter since we last read it. Calls then go one at a time."""
+    return any(
+        rule.stepped
+        and outside.recent > bucket.limit * _NOTICED
+        and _BLIND_AFTER < now - outside.granted < 2 * rule.window
+        for bucket, rule in pairs
+        if (outside := known.get(rule.name))
+    )
 
 
 def back_off(bucket: Bucket, rule: Rule, now: float, stamp: float) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from tokenweir.backends.bucket import draw, rule_of, seconds_until, settle
 from tokenweir.backends.engine import advance, apply_batch
+from tokenweir.backends.feedback import is_blind
 from tokenweir.backends.protocol import Batch, Plan, Reading, Reply, customer_of
 from tokenweir.backends.state import FamilyState
 
@@ -69,6 +70,8 @@ class MemoryBackendBuilder:
             if family is None or family.state.tickets or now >= self._sweep_at or now < family.state.paused_until:
                 return None
             pairs = advance(family.state, plan, now)
+            if family.state.outside and is_blind(pairs, family.state.outside, now):
+                return None
             for index, (bucket, _) in enumerate(pairs):
                 if bucket.level < amounts[index]:
                     return None
