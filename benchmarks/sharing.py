@@ -7,6 +7,7 @@ import random
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 
 import psutil
@@ -80,14 +81,21 @@ async def customers(server):
 
 
 def import_time():
-    def once(name):
-        source = f"import time; started = time.perf_counter(); import {name}; print(time.perf_counter() - started)"
-        return float(subprocess.run([sys.executable, "-c", source], capture_output=True, check=True).stdout)
+    """Both libraries are timed with their bytecode cached, as it is once they are installed."""
 
-    if importlib.util.find_spec("token_throttle"):
-        pairs = [(once("tokenweir"), once("token_throttle")) for _ in range(21)]
-        ours, theirs = (statistics.median(side) * 1e3 for side in zip(*pairs, strict=True))
-        row("import, over token_throttle", f"{ours / theirs:.2f}x", "0.5x", f"{ours:.0f} against {theirs:.0f} ms")
+    def once(statement):
+        source = f"import time; started = time.perf_counter(); {statement}; print(time.perf_counter() - started)"
+        command = [sys.executable, "-E", "-X", f"pycache_prefix={cache}", "-c", source]
+        return float(subprocess.run(command, capture_output=True, check=True).stdout) * 1e3
+
+    if not importlib.util.find_spec("token_throttle"):
+        return
+    statements = ["import tokenweir", "from tokenweir import RateLimiter", "from tokenweir import *"]
+    with tempfile.TemporaryDirectory() as cache:
+        rounds = [list(map(once, ["import token_throttle", *statements])) for _ in range(22)][1:]
+    theirs, *ours = map(statistics.median, zip(*rounds, strict=True))
+    for statement, took, target in zip(statements, ours, ["0.5x", "", ""], strict=True):
+        row(statement, f"{took / theirs:.2f}x", target, f"{took:.0f} ms against token_throttle's {theirs:.0f}")
 
 
 if __name__ == "__main__":

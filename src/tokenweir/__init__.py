@@ -1,11 +1,9 @@
 """Keep a fleet of workers inside its LLM rate limits, and account for every call."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from tokenweir._version import __version__
-from tokenweir.accounting.ledger import Ledger
-from tokenweir.backends.memory import MemoryBackendBuilder, SyncMemoryBackendBuilder
-from tokenweir.backends.protocol import RateLimiterBackend, SyncRateLimiterBackend
-from tokenweir.backends.redis import RedisBackendBuilder, SyncRedisBackendBuilder
-from tokenweir.backends.sqlite import SqliteBackendBuilder, SyncSqliteBackendBuilder
 from tokenweir.config import PerModelConfig
 from tokenweir.errors import (
     AcquireTimeoutError,
@@ -23,27 +21,69 @@ from tokenweir.errors import (
     UnknownReservationError,
     UnpricedModelError,
 )
-from tokenweir.limiter.async_limiter import RateLimiter
-from tokenweir.limiter.callbacks import (
-    LifecycleEvent,
-    RateLimiterCallbacks,
-    SyncRateLimiterCallbacks,
-    create_logging_callbacks,
-    create_sync_logging_callbacks,
-)
-from tokenweir.limiter.openai import create_openai_redis_rate_limiter, create_openai_redis_sync_rate_limiter
-from tokenweir.limiter.sync_limiter import SyncRateLimiter
-from tokenweir.providers.openai_counter import OpenAIUsageCounter, openai_model_family_getter
-from tokenweir.providers.rules import ChargingRule
 from tokenweir.quotas import Quota, SecondsIn, UsageQuotas
 from tokenweir.reservation import CapacityReservation
 from tokenweir.telemetry.context import clear_context, context, set_context, set_default_context
 from tokenweir.telemetry.event import UsageEvent
-from tokenweir.telemetry.otel import OpenTelemetrySink
 from tokenweir.telemetry.plans import PricingPlan
-from tokenweir.telemetry.prometheus import PrometheusSink
-from tokenweir.wiring import Telemetry
-from tokenweir.wrappers import wrap
+
+if TYPE_CHECKING:
+    from tokenweir.accounting.ledger import Ledger
+    from tokenweir.backends.memory import MemoryBackendBuilder, SyncMemoryBackendBuilder
+    from tokenweir.backends.protocol import RateLimiterBackend, SyncRateLimiterBackend
+    from tokenweir.backends.redis import RedisBackendBuilder, SyncRedisBackendBuilder
+    from tokenweir.backends.sqlite import SqliteBackendBuilder, SyncSqliteBackendBuilder
+    from tokenweir.limiter.async_limiter import RateLimiter
+    from tokenweir.limiter.callbacks import (
+        LifecycleEvent,
+        RateLimiterCallbacks,
+        SyncRateLimiterCallbacks,
+        create_logging_callbacks,
+        create_sync_logging_callbacks,
+    )
+    from tokenweir.limiter.openai import create_openai_redis_rate_limiter, create_openai_redis_sync_rate_limiter
+    from tokenweir.limiter.sync_limiter import SyncRateLimiter
+    from tokenweir.providers.openai_counter import OpenAIUsageCounter, openai_model_family_getter
+    from tokenweir.providers.rules import ChargingRule
+    from tokenweir.telemetry.otel import OpenTelemetrySink
+    from tokenweir.telemetry.prometheus import PrometheusSink
+    from tokenweir.wiring import Telemetry
+    from tokenweir.wrappers import wrap
+else:
+    # Imported on first use, so that a program pays only for the parts it needs.
+    _MODULES = {
+        "accounting.ledger": ["Ledger"],
+        "backends.memory": ["MemoryBackendBuilder", "SyncMemoryBackendBuilder"],
+        "backends.protocol": ["RateLimiterBackend", "SyncRateLimiterBackend"],
+        "backends.redis": ["RedisBackendBuilder", "SyncRedisBackendBuilder"],
+        "backends.sqlite": ["SqliteBackendBuilder", "SyncSqliteBackendBuilder"],
+        "limiter.async_limiter": ["RateLimiter"],
+        "limiter.callbacks": [
+            "LifecycleEvent",
+            "RateLimiterCallbacks",
+            "SyncRateLimiterCallbacks",
+            "create_logging_callbacks",
+            "create_sync_logging_callbacks",
+        ],
+        "limiter.openai": ["create_openai_redis_rate_limiter", "create_openai_redis_sync_rate_limiter"],
+        "limiter.sync_limiter": ["SyncRateLimiter"],
+        "providers.openai_counter": ["OpenAIUsageCounter", "openai_model_family_getter"],
+        "providers.rules": ["ChargingRule"],
+        "telemetry.otel": ["OpenTelemetrySink"],
+        "telemetry.prometheus": ["PrometheusSink"],
+        "wiring": ["Telemetry"],
+        "wrappers": ["wrap"],
+    }
+
+    def __getattr__(name):
+        for module, names in _MODULES.items():
+            if name in names:
+                return globals().setdefault(name, getattr(importlib.import_module(f"tokenweir.{module}"), name))
+        raise AttributeError(f"module 'tokenweir' has no attribute {name!r}")
+
+    def __dir__():
+        return __all__
+
 
 __all__ = [
     "AcquireTimeoutError",

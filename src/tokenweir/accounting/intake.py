@@ -96,6 +96,8 @@ def _from_tokenome(fields: dict[str, Any]) -> dict[str, Any]:
     counts = ("input_tokens", "output_tokens", "total_tokens")
     operation = str(fields.get("operation"))
     fields = {"error_type": fields.get("error_code")} | fields
+    if str(fields.get("event_type")).startswith("provider_batch."):
+        fields["event_type"] = "request"
     if operation.startswith("batches.") or not any(fields.get(name) for name in counts):
         return fields | dict.fromkeys(counts)
     if operation.startswith(("threads.runs.", "fine_tuning.")) and (job := label(fields, "provider_response_id")):
