@@ -1,31 +1,49 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-TRACE ?= ../shared/data/azure-llm-trace-2023-conv.csv
+DATA ?= ../shared/data
+TRACE ?= $(DATA)/azure-llm-trace-2023-conv.csv
 
-.PHONY: demo test lint format bench
+.PHONY: demo test test-browser test-install lint format bench
 
 demo: $(VENV)/.package
 	@$(BIN)/python examples/demo.py
 
 test: lint
-	$(BIN)/pytest -q -n 3
+	$(BIN)/pytest -q -n 3 -m "not browser and not install"
+
+test-browser: $(VENV)/.dev
+	command -v chromium || (apt-get update -qq && apt-get install -qqy chromium) || $(BIN)/playwright install chromium
+	$(BIN)/pytest -q -m browser
+
+test-install: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 -m install
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	$(BIN)/lint-imports --no-logo
 
 format: $(VENV)/.dev
 	$(BIN)/ruff format .
 	$(BIN)/ruff check --fix .
 
-# token-throttle is measured too when PYTHON is 3.12 or newer.
+# token-throttle is measured too when PYTHON is 3.12 or newer, and ccusage when CCUSAGE is its path.
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.limiter
 	$(BIN)/python -m benchmarks.operations
-	if [ -f $(TRACE) ]; then $(BIN)/python benchmarks/fleet.py $(TRACE); else echo "No trace at $(TRACE): set TRACE."; fi
+	$(BIN)/python -m benchmarks.sharing
+	$(BIN)/python -m benchmarks.telemetry
+	$(BIN)/python -m benchmarks.wrapper $(wildcard $(DATA)/provider-exchanges.jsonl.gz)
+	$(BIN)/python -m benchmarks.logs $(CCUSAGE)
+	$(BIN)/python -m benchmarks.accounting
+ifeq ($(wildcard $(TRACE)),)
+	@echo "No trace at $(TRACE): set TRACE to run the fleet benchmarks."
+else
+	$(BIN)/python benchmarks/fleet.py $(TRACE)
+	$(BIN)/python -m benchmarks.sdk_fleet $(TRACE)
+endif
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

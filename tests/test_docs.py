@@ -4,7 +4,10 @@ import re
 
 import pytest
 
+from tests.support import sdks
 from tests.support.commands import ROOT, python
+from tests.support.receiver import Server
+from tokenweir import Ledger, UsageEvent
 
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
 BLOCKS = {
@@ -14,8 +17,16 @@ BLOCKS = {
 }
 
 
+@pytest.fixture
+def provider(monkeypatch):
+    with Server(lambda _: sdks.json_reply(sdks.chat_body(100, 20))) as server:
+        monkeypatch.setenv("OPENAI_BASE_URL", f"{server.url}/v1")
+        monkeypatch.setenv("OPENAI_API_KEY", "dummy")
+        yield
+
+
 @pytest.mark.parametrize("name", BLOCKS)
-def test_a_block_runs(name, request, tmp_path):
+def test_a_block_runs(name, request, tmp_path, provider):
     source = BLOCKS[name]
     if "redis://localhost:6379" in source:
         source = source.replace("redis://localhost:6379", request.getfixturevalue("own_server").url)
@@ -32,6 +43,19 @@ def test_the_demo_waits_refunds_and_ends_in_a_table():
     assert len(waits) == 12
     assert max(waits) > 0.5
     assert re.search(r"acme\W+4\W", printed)
+
+
+def test_the_price_file_prices_what_it_names(tmp_path):
+    (text,) = re.findall(r"```toml\n(.*?)```", (ROOT / "docs" / "costs.md").read_text(), re.DOTALL)
+    (tmp_path / "prices").write_text(text)
+    with Ledger(tmp_path / "ledger", create=True, prices=tmp_path / "prices") as ledger:
+        ledger.add(UsageEvent(model=model, input_tokens=10**6) for model in ("prod-chat", "llama-3.3-70b-local"))
+        assert [float(row["cost_usd"]) for row in ledger.report(group_by=["model"])] == [2.5, 0.2]
+
+
+def test_every_event_field_is_described():
+    page = (ROOT / "docs" / "events.md").read_text()
+    assert [name for name in UsageEvent.__struct_fields__ if f"`{name}`" not in page] == []
 
 
 def test_links_lead_somewhere():

@@ -8,8 +8,8 @@ import httpx2
 
 
 class Collector:
-    def __init__(self, *arguments, **environment):
-        command = [sys.executable, "-m", "tokenweir", "serve", "--port", "0", *map(str, arguments)]
+    def __init__(self, *arguments, python=sys.executable, **environment):
+        command = [python, "-m", "tokenweir", "serve", "--port", "0", *map(str, arguments)]
         self.process = subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | environment)
         self.url = self.process.stdout.readline().split()[1].rstrip("/")
         self.endpoint = self.process.stdout.readline().partition("=")[2].strip()
