@@ -11,6 +11,7 @@ from tokenweir.backends.memory import MemoryBackendBuilder
 from tokenweir.backends.protocol import Batch, RateLimiterBackend, Reply
 from tokenweir.backends.redis import RedisBackendBuilder
 from tokenweir.backends.status import BucketStatus, FamilyStatus, describe
+from tokenweir.limiter import admin, settling
 from tokenweir.limiter.callbacks import RateLimiterCallbacks
 from tokenweir.limiter.drivers import drive_async
 from tokenweir.limiter.front import Front
@@ -64,7 +65,7 @@ class RateLimiter(Front[RateLimiterBackend]):
         It works during an outage and after closing. Raises `DuplicateRefundError`,
         `UnknownReservationError`, or `ValueError` for bad usage, which leaves the reservation open.
         """
-        if steps := self._core.refund(actual_usage, reservation):
+        if steps := settling.refund(self._core, actual_usage, reservation):
             await drive_async(steps)
 
     async def refund_capacity_from_response(
@@ -114,16 +115,16 @@ class RateLimiter(Front[RateLimiterBackend]):
 
     async def set_max_capacity(self, model: str, metric: str, per_seconds: int, value: float) -> None:
         """Override one limit for the whole fleet. Raises `ValueError` if the model has no such quota."""
-        await drive_async(self._core.change_limit(model, metric, per_seconds, _checks.positive(value, "value")))
+        await drive_async(admin.change_limit(self._core, model, metric, per_seconds, _checks.positive(value, "value")))
 
     async def clear_max_capacity(self, model: str, metric: str, per_seconds: int) -> None:
         """Go back to the configured limit, for the whole fleet."""
-        await drive_async(self._core.change_limit(model, metric, per_seconds, 0))
+        await drive_async(admin.change_limit(self._core, model, metric, per_seconds, 0))
 
     async def remaining(self, *, customer_id: str | None = None, model: str | None = None) -> list[BucketStatus]:
         """What is left of a customer's budget or a model's quotas. Raises `BackendUnavailableError`."""
         buckets: list[BucketStatus] = []
-        await drive_async(self._core.remaining(customer_id, model, buckets))
+        await drive_async(admin.remaining(self._core, customer_id, model, buckets))
         return buckets
 
     async def fleet_state(self) -> list[FamilyStatus]:
@@ -134,13 +135,13 @@ class RateLimiter(Front[RateLimiterBackend]):
 
     async def aclose(self) -> None:
         """Fail the waiters with `LimiterClosedError` and deliver pending refunds. Telemetry stays open."""
-        await drive_async(self._core.close())
+        await drive_async(admin.close(self._core))
         if not isinstance(self._backend, MemoryBackendBuilder):
             await self._backend.aclose()
 
     def close(self) -> None:
         """`aclose` for code that cannot await: it does not wait, and leaves the backend open."""
-        self._core.close().close()
+        admin.close(self._core).close()
 
     async def __aenter__(self) -> Self:
         self._core.check_open()

@@ -9,7 +9,7 @@ from typing import Any, Generic, NoReturn, TypeVar
 from tokenweir._version import __version__
 from tokenweir.backends.memory import MemoryBackendBuilder
 from tokenweir.config import ConfigSource, PerModelConfig
-from tokenweir.limiter import views
+from tokenweir.limiter import admin, views
 from tokenweir.limiter.announcer import Announcer
 from tokenweir.limiter.budgets import BudgetRules, BudgetSource
 from tokenweir.limiter.callbacks import RateLimiterCallbacks
@@ -111,7 +111,7 @@ class Front(ABC, Generic[Backend]):
 
     def clear_unused_model_families(self, unused_for_seconds: float) -> int:
         """Forget idle families in this process, and return how many. Their buckets are not reset."""
-        return self._core.clear_unused(unused_for_seconds)
+        return admin.clear_unused(self._core, unused_for_seconds)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a limiter cannot be pickled or copied; make one in each worker process")

@@ -14,6 +14,7 @@ from tokenweir.reservation import BucketId
 
 _LONG_SLICE = 10
 _LEAST_STEPPED_PAUSE = 0.05
+_CROWDED_SHARE = 0.7
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +26,9 @@ class Shape:
     reported: dict[BucketId, float] = field(default_factory=dict)
     """The limits in the provider's headers."""
     trial_rate: float = 1
-    """Requests a second, for a family that has no quotas and has not yet been told any."""
+    """Requests at a time, for a family that has no quotas and has not yet been told any."""
+    is_crowded: bool = False
+    """The fleet was paused lately. Slices are too short to correct from headers, so they leave room for others."""
 
 
 class Layout:
@@ -76,11 +79,13 @@ def _shaped(config: PerModelConfig, shape: Shape) -> tuple[Quota, ...]:
         if config.quotas.is_learned or (known and not known.resets and limit < known.limit):
             quotas[metric, window] = Quota(metric=metric, limit=limit, per_seconds=window)
     if config.quotas.is_learned and not quotas:
-        return (Quota(metric="requests", limit=shape.trial_rate, per_seconds=1),)
+        seconds = 2 if shape.request_slice == 1 else 1  # Not the bucket of the workers that have learned a slice.
+        return (Quota(metric="requests", limit=shape.trial_rate, per_seconds=seconds),)
     for (metric, window), quota in list(quotas.items()):
         if metric == "requests" and shape.request_slice and window <= SecondsIn.MINUTE:
             for seconds in (shape.request_slice, _LONG_SLICE):
                 if seconds < window and (limit := quota.limit * seconds // window):
+                    limit = max(limit * _CROWDED_SHARE // 1, 1) if shape.is_crowded else limit
                     quotas.setdefault((metric, seconds), Quota(metric=metric, limit=limit, per_seconds=seconds))
                     break
     return tuple(quotas[id] for id in sorted(quotas))

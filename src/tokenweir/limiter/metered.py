@@ -21,6 +21,7 @@ from tokenweir.reservation import BucketId
 log = logging.getLogger("tokenweir")
 
 _FASTEST_TRIAL = 10_000
+_CROWDED_SECONDS = 120
 _FIRST_READING_MARGIN = 1.02
 """Calls made before a quota was known were charged to nothing, and its first reading may not show them yet."""
 
@@ -63,7 +64,11 @@ class Metered:
         if layout.shape is None or not layout.is_limited or not is_news:
             return
         placed = [(id, allowance) for allowance in allowances if (id := self._bucket_for(allowance, layout))]
-        if (shape := _learn(layout, layout.shape, placed, pause, succeeded)) is not layout.shape:
+        shape, state = _learn(layout, layout.shape, placed, pause, succeeded), lane.mirror.state
+        is_crowded = bool(pause) or state.stamp < state.paused_until + _CROWDED_SECONDS
+        if shape.request_slice and shape.is_crowded != is_crowded:
+            shape = replace(shape, is_crowded=is_crowded)
+        if shape is not layout.shape:
             core.registry.reshape(lane, shape)
         corrections = self._corrections(placed, actual)
         if pause:
@@ -102,7 +107,9 @@ class Metered:
         corrections = []
         for id, remaining in left.items():
             name, level = bucket_name(*id), (claim.after or {}).get(id)
-            if level is None:  # The quota was only just learned, so its bucket starts full.
+            if level is None:  # The quota was only just learned.
+                if name in lane.mirror.state.buckets:  # Other workers were first, and their own use is in this reading.
+                    continue
                 level = lane.layout.quotas[lane.layout.bucket_ids.index(id)].limit * _FIRST_READING_MARGIN
             elif actual is not None:  # The call's own overrun is charged by its settlement.
                 level -= max(actual.get(id[0], 0) - claim.usage.get(id[0], 0), 0)

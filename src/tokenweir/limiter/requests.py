@@ -7,6 +7,7 @@ from typing import Any
 
 from tokenweir import _checks
 from tokenweir.config import UsageCounter
+from tokenweir.limiter import settling
 from tokenweir.limiter.core import Core
 from tokenweir.limiter.jobs import Claim
 from tokenweir.limiter.steps import Compute, Steps
@@ -69,7 +70,7 @@ def _count(counter: UsageCounter, request: dict[str, Any]) -> Mapping[str, float
 
 
 def refund_from_response(core: Core, reservation: CapacityReservation, response: object, usage: object) -> Steps | None:
-    claim = core.own(reservation)
+    claim = settling.own(core, reservation)
     if (response is None) == (usage is None):
         raise ValueError("pass either the response or usage=, and not both")
     used = read_response({"usage": usage} if response is None else response)
@@ -80,7 +81,7 @@ def refund_from_response(core: Core, reservation: CapacityReservation, response:
         )
     event = UsageEvent.of(used)
     event.model = label(response, "model", "modelVersion")
-    return core.settle(claim, _by_metric(claim, used), event)
+    return settling.settle(core, claim, _by_metric(claim, used), event)
 
 
 def _by_metric(claim: Claim, used: TokenUsage) -> Usage:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 
-from tokenweir.limiter import events
+from tokenweir.limiter import events, settling
 from tokenweir.limiter.core import Core
 from tokenweir.limiter.jobs import Claim
 from tokenweir.limiter.steps import Steps
@@ -24,12 +24,12 @@ class ReservedCall:
 
     def set_actual_usage(self, actual_usage: Mapping[str, float]) -> None:
         """Say what the call used. Raises `ValueError` for bad usage, or once the block has ended."""
-        self._core.own(self.reservation)
+        settling.own(self._core, self.reservation)
         self._actual = self._read(actual_usage, "actual_usage")
 
     def _read(self, usage: Mapping[str, float], what: str) -> tuple[Usage, Usage]:
         given = checked(usage, what)
-        return given, self._core.fit(self._claim, given, what)
+        return given, settling.fit(self._core, self._claim, given, what)
 
     def _settle(self, error: BaseException | None) -> Steps | None:
         claim = self._claim
@@ -44,7 +44,7 @@ class ReservedCall:
             event.usage_source = "estimated"
         if error:
             event.mark_failed(error)
-        steps = self._core.settle(claim, charged, event, known[0] if known else None)
+        steps = settling.settle(self._core, claim, charged, event, known[0] if known else None)
         if not known and not error:
             warnings.warn(
                 "reserve() ended without set_actual_usage(), so the whole reservation counts as used",

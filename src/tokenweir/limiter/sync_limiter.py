@@ -12,6 +12,7 @@ from typing import Any, Self
 from tokenweir import _checks
 from tokenweir.backends.protocol import SyncRateLimiterBackend
 from tokenweir.backends.status import BucketStatus, FamilyStatus, describe
+from tokenweir.limiter import admin, settling
 from tokenweir.limiter.callbacks import RateLimiterCallbacks, require_plain
 from tokenweir.limiter.drivers import drive_sync
 from tokenweir.limiter.front import Front
@@ -55,7 +56,7 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
 
     def refund_capacity(self, actual_usage: Mapping[str, float], reservation: CapacityReservation) -> None:
         """Settle a reservation. See `RateLimiter.refund_capacity`."""
-        if steps := self._core.refund(actual_usage, reservation):
+        if steps := settling.refund(self._core, actual_usage, reservation):
             drive_sync(steps)
 
     def refund_capacity_from_response(
@@ -99,16 +100,16 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
 
     def set_max_capacity(self, model: str, metric: str, per_seconds: int, value: float) -> None:
         """Override one limit for the whole fleet. Raises `ValueError` if the model has no such quota."""
-        drive_sync(self._core.change_limit(model, metric, per_seconds, _checks.positive(value, "value")))
+        drive_sync(admin.change_limit(self._core, model, metric, per_seconds, _checks.positive(value, "value")))
 
     def clear_max_capacity(self, model: str, metric: str, per_seconds: int) -> None:
         """Go back to the configured limit, for the whole fleet."""
-        drive_sync(self._core.change_limit(model, metric, per_seconds, 0))
+        drive_sync(admin.change_limit(self._core, model, metric, per_seconds, 0))
 
     def remaining(self, *, customer_id: str | None = None, model: str | None = None) -> list[BucketStatus]:
         """What is left of a customer's budget or a model's quotas. Raises `BackendUnavailableError`."""
         buckets: list[BucketStatus] = []
-        drive_sync(self._core.remaining(customer_id, model, buckets))
+        drive_sync(admin.remaining(self._core, customer_id, model, buckets))
         return buckets
 
     def fleet_state(self) -> list[FamilyStatus]:
@@ -118,7 +119,7 @@ class SyncRateLimiter(Front[SyncRateLimiterBackend]):
 
     def close(self) -> None:
         """Fail the waiters with `LimiterClosedError` and deliver pending refunds. Telemetry stays open."""
-        drive_sync(self._core.close())
+        drive_sync(admin.close(self._core))
         self._pump.stop()
         self._backend.close()
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import msgspec
 
+from tokenweir.limiter import settling
 from tokenweir.limiter.metered import Metered
 from tokenweir.limiter.steps import Compute, Steps
 from tokenweir.limiter.terms import Terms
@@ -219,7 +220,7 @@ class Attempt:
             allowances = read_allowances(self._headers)
             self._metered.report(allowances, pause, succeeded=event.status == "success", actual=actual)
         claim.recorder = meter.recorder
-        return meter.core.settle(claim, actual, event)
+        return settling.settle(meter.core, claim, actual, event)
 
 
 def _is_job(subject: dict[str, Any]) -> bool:
