@@ -7,7 +7,15 @@ from tests.support import sdks
 from tests.support.callers import SDKS
 from tests.support.fleet import config, level, status
 from tests.support.sdks import chat_body, json_reply
-from tokenweir import AcquireTimeoutError, ChargingRule, RequestTooLargeError, SyncRateLimiter, wrap
+from tokenweir import (
+    AcquireTimeoutError,
+    ChargingRule,
+    PerModelConfig,
+    RequestTooLargeError,
+    SyncRateLimiter,
+    UsageQuotas,
+    wrap,
+)
 
 
 def ask(client, text="x" * 400, **options):
@@ -87,6 +95,13 @@ def test_a_provider_that_counts_per_minute_gets_no_refill_within_it(server):
     assert slices == [2]
 
 
+def test_after_a_429_short_slices_leave_room_for_others(server):
+    server.answer = lambda _: json_reply({"error": {"code": "429"}}, 429, {"retry-after-ms": 1})
+    limiter = SyncRateLimiter(config(window=60, requests=600))
+    ask(connect(server, limiter, provider="azure"))
+    assert [bucket.limit for bucket in limiter.remaining(model="m")] == [7, 600]
+
+
 @pytest.mark.parametrize("front", ["sync"])
 class TestAcrossTheFleet:
     async def test_headers_reveal_outside_traffic_once(self, fleet, server):
@@ -101,6 +116,17 @@ class TestAcrossTheFleet:
         server.answer = lambda _: json_reply(chat_body(), headers=headers(limit=10_000, remaining=10_000))
         ask(connect(server, limiter := fleet(config(tokens=10_000))), max_tokens=1000)
         assert await level(limiter) == 9_000
+
+    async def test_a_worker_that_joins_late_learns_without_charging_the_fleet_again(self, fleet, server):
+        remaining = iter([9_000, 1_000, 900])
+        server.answer = lambda _: json_reply(
+            chat_body(), headers=headers(limit=10_000, remaining=next(remaining)) | headers("requests", limit=600)
+        )
+        first, late = (fleet(PerModelConfig(quotas=UsageQuotas.learned())) for _ in range(2))
+        for limiter, max_tokens in ((first, 900), (first, 7_500), (late, 1)):
+            ask(wrap(connect(server, limiter, provider="azure"), timeout=20), max_tokens=max_tokens)
+        tokens = next(bucket for bucket in await late.remaining(model="m") if bucket.metric == "tokens")
+        assert 0 < tokens.level <= 1_000
 
     async def test_a_rate_limit_pauses_every_worker(self, fleet, server):
         server.answer = lambda _: json_reply({"error": {"code": "rate_limit_exceeded"}}, 429, {"retry-after": 500})
