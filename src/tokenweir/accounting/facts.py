@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from tokenweir.providers.prices import Prices
-from tokenweir.telemetry.event import UsageEvent
+from tokenweir.telemetry.event import Tag, UsageEvent
 
 MILLION = 10**6
 
@@ -61,24 +61,27 @@ def fact(seq: int, event: UsageEvent, cost: int | None, revenue: int) -> Fact:
             reserved = held.get("input_tokens", 0) + held.get("output_tokens", 0)  # type: ignore[assignment]
             used = tokens_in * ("input_tokens" in held) + tokens_out * ("output_tokens" in held)
     cache_saved = event.savings_cache_tokens
+    external = event.external_cost_cents
+    spent = (cost or 0) + picos(external) if external else cost or 0
     return (
-        *(seq, event.event_type, micros(event.request_started_at)),
-        *(event.provider or "", event.model or "", event.customer_id or "", event.agent_id or ""),
-        *(event.run_id or "", event.feature or "", event.route or "", _tags(event)),
-        *(1, is_call, int(event.status != "success"), int(event.http_status == 429), int(cost is None)),
-        *(int(event.usage_source == "estimated"), 0, tokens_in, tokens_out, total),
-        *(event.cached_input_tokens or 0, event.cache_write_tokens or 0, event.reasoning_tokens or 0),
-        *(round((event.wait_ms or 0) * 1000), round(min(max(reserved, 0), _MOST_RESERVED)), used),
-        *(event.cached_input_tokens or 0 if cache_saved is None else cache_saved, event.savings_tokens or 0),
-        *(picos(event.savings_cache_cost_cents) // MILLION, picos(event.savings_cost_cents) // MILLION),
-        *divmod((cost or 0) + picos(event.external_cost_cents), MILLION),
-        *divmod(revenue, MILLION),
-    )
+        seq, event.event_type, micros(event.request_started_at),
+        event.provider or "", event.model or "", event.customer_id or "", event.agent_id or "",
+        event.run_id or "", event.feature or "", event.route or "", _as_json(event.tags) if event.tags else "{}",
+        1, is_call, 0 if event.status == "success" else 1, 1 if event.http_status == 429 else 0,
+        1 if cost is None else 0, 1 if event.usage_source == "estimated" else 0, 0,
+        tokens_in, tokens_out, total,
+        event.cached_input_tokens or 0, event.cache_write_tokens or 0, event.reasoning_tokens or 0,
+        round(event.wait_ms * 1000) if event.wait_ms else 0, round(min(max(reserved, 0), _MOST_RESERVED)), used,
+        event.cached_input_tokens or 0 if cache_saved is None else cache_saved, event.savings_tokens or 0,
+        picos(event.savings_cache_cost_cents) // MILLION, picos(event.savings_cost_cents) // MILLION,
+        spent // MILLION, spent % MILLION, revenue // MILLION, revenue % MILLION,
+    )  # fmt: skip
 
 
-def _tags(event: UsageEvent) -> str:
+def _as_json(tags: dict[str, Tag]) -> str:
     """All as text, so that both databases group and compare them alike."""
-    if not event.tags:
-        return "{}"
-    tags = {name: value if type(value) is str else str(value).lower() for name, value in event.tags.items()}
+    for value in tags.values():
+        if type(value) is not str:
+            tags = {name: value if type(value) is str else str(value).lower() for name, value in tags.items()}
+            break
     return msgspec.json.encode(tags).decode()
