@@ -11,6 +11,7 @@ from typing import Any, Literal, Self, get_args
 
 import msgspec
 
+from tokenweir._paths import default_ledger, default_spool
 from tokenweir.accounting.delivery import LedgerDestination
 from tokenweir.accounting.stores import is_url
 from tokenweir.providers.fields import label
@@ -25,20 +26,6 @@ from tokenweir.telemetry.manual import describe
 from tokenweir.telemetry.plans import PricingPlan
 from tokenweir.telemetry.recorder import Recorder, Sink
 from tokenweir.telemetry.settings import DropPolicy, Durability, Settings
-
-
-def data_folder() -> Path:
-    import platformdirs
-
-    return platformdirs.user_data_path("tokenweir", appauthor=False)
-
-
-def default_spool() -> Path:
-    return data_folder() / "spool"
-
-
-def default_ledger() -> str:
-    return os.environ.get("TOKENWEIR_LEDGER") or str(data_folder() / "ledger.sqlite3")
 
 
 class Telemetry(Recorder):

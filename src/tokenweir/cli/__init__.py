@@ -1,5 +1,6 @@
 """The `tokenweir` command. Each module is a thin front for one subcommand."""
 
+import importlib
 import os
 import sys
 from typing import Annotated
@@ -7,24 +8,33 @@ from typing import Annotated
 import typer
 
 from tokenweir._version import __version__
-from tokenweir.cli import export, flush, importing, logs, report, serve, status, upkeep
 from tokenweir.errors import TokenweirError
 
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(status.status)
-app.command()(status.set_limit)
-app.command()(report.report)
-app.command()(logs.logs)
-app.command()(serve.serve)
-app.command()(flush.flush)
-app.command()(export.export)
-app.command("import")(importing.import_file)
-app.command()(upkeep.reprice)
-app.command()(upkeep.prune)
-app.command()(upkeep.copy)
+_COMMANDS = {
+    "status": "status.status",
+    "set-limit": "status.set_limit",
+    "report": "report.report",
+    "logs": "logs.logs",
+    "serve": "serve.serve",
+    "flush": "flush.flush",
+    "export": "export.export",
+    "import": "importing.import_file",
+    "reprice": "upkeep.reprice",
+    "prune": "upkeep.prune",
+    "copy": "upkeep.copy",
+}
 
 
-@app.callback(invoke_without_command=True)
+def _app(arguments: list[str]) -> typer.Typer:
+    """Only the command that was named is imported, so that it starts sooner."""
+    app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback(invoke_without_command=True)(_root)
+    for name in _COMMANDS.keys() & arguments[:1] or _COMMANDS:
+        module, function = _COMMANDS[name].split(".")
+        app.command(name)(getattr(importlib.import_module(f"{__name__}.{module}"), function))
+    return app
+
+
 def _root(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
@@ -38,7 +48,7 @@ def _root(
 def main() -> None:
     """Exit with 2 and one line for a mistake in the command or its input, and with 1 if something failed."""
     try:
-        code = app(prog_name="tokenweir", standalone_mode=False)
+        code = _app(sys.argv[1:])(prog_name="tokenweir", standalone_mode=False)
         sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

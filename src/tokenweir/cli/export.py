@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
+from tokenweir._paths import default_ledger
 from tokenweir.accounting import export as formats
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.cli.output import LedgerOption
-from tokenweir.wiring import default_ledger
 
 
 class Format(StrEnum):

@@ -9,9 +9,10 @@ from urllib.parse import urlsplit
 import typer
 
 from tokenweir import _checks
+from tokenweir._paths import default_spool
 from tokenweir.telemetry.environment import options_from_environment
 from tokenweir.telemetry.folder import Folder
-from tokenweir.wiring import Telemetry, default_spool
+from tokenweir.wiring import Telemetry
 
 
 def flush(

@@ -8,11 +8,11 @@ from typing import Annotated
 import typer
 
 from tokenweir import _text
+from tokenweir._paths import default_ledger
 from tokenweir.accounting import intake, tip
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.accounting.posting import pages
 from tokenweir.cli import output
-from tokenweir.wiring import default_ledger
 
 _MOST_NAMED = 20
 

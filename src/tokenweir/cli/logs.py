@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from tokenweir._paths import default_ledger
 from tokenweir.accounting import agent_logs, display
 from tokenweir.accounting.agent_logs.calls import Call
 from tokenweir.accounting.agent_logs.summary import COUNTS, summarise, within
@@ -14,7 +15,6 @@ from tokenweir.accounting.periods import Buckets, Range
 from tokenweir.cli import output
 from tokenweir.cli.output import Column, Format, Row
 from tokenweir.providers.prices import Prices
-from tokenweir.wiring import default_ledger
 
 _TITLES = ("input", "cached", "output", "reasoning", "total")
 _MOST_NAMED = 5

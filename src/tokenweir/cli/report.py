@@ -4,13 +4,13 @@ from typing import Annotated
 
 import typer
 
+from tokenweir._paths import default_ledger
 from tokenweir.accounting import display
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.accounting.periods import Buckets, Range
 from tokenweir.accounting.report import columns
 from tokenweir.cli import output
 from tokenweir.cli.output import Column, Format, Row
-from tokenweir.wiring import default_ledger
 
 _PERIODS = ("hour", "day", "week", "month")
 _WASTEFUL = 0.5

@@ -12,12 +12,12 @@ from typing import Annotated
 import typer
 
 from tokenweir import _extras
+from tokenweir._paths import default_ledger
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.backends.naming import check_prefix
 from tokenweir.backends.status import FamilyStatus, describe
 from tokenweir.cli import output, quota_store
 from tokenweir.telemetry.http import check_key
-from tokenweir.wiring import default_ledger
 
 
 def serve(

@@ -4,10 +4,10 @@ from typing import Annotated
 
 import typer
 
+from tokenweir._paths import default_ledger
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.accounting.periods import Range
 from tokenweir.cli import output
-from tokenweir.wiring import default_ledger
 
 
 def reprice(
