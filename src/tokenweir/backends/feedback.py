@@ -1,4 +1,4 @@
-"""Moves a bucket towards what the provider says is left. `lua/feedback.lua` is its twin.
+"""Moves a bucket towards what the provider says is left. `lua/adjust.lua` is its twin.
 
 A response's headers describe the moment its request arrived, so they are compared with the level just
 after that request's grant, not with the level now. The difference is usage from outside the fleet.
