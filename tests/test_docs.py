@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.support import sdks
-from tests.support.commands import ROOT, python
+from tests.support.commands import ROOT, python, tokenweir
 from tests.support.receiver import Server
 from tokenweir import Ledger, UsageEvent
 
@@ -35,6 +35,12 @@ def test_a_block_runs(name, request, tmp_path, provider):
     printed = python(source, cwd=tmp_path)
     for promised in re.findall(r"print\(.*\)  # (.*)", source):
         assert promised in printed
+
+
+def test_the_readme_s_call_shows_in_the_report(provider, own_server):
+    python(BLOCKS["README.md-1"].replace("redis://localhost:6379", own_server.url))
+    tokenweir("flush")  # On a slow machine, exit may not have had time to.
+    assert "\nacme,1,0,0,100,20,120," in tokenweir("report", "--group-by", "customer").stdout
 
 
 def test_the_demo_waits_refunds_and_ends_in_a_table():
