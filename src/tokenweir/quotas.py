@@ -54,7 +54,7 @@ class Quota:
                 raise ValueError("timezone is for quotas with resets='day' or 'month'")
             _checks.zone(self.timezone)
 
-    def resets_around(self, now: float) -> tuple[float, ...]:
+    def _resets_around(self, now: float) -> tuple[float, ...]:
         """The starts of the last period, this one and the next two, as timestamps."""
         zone = _checks.zone(self.timezone)
         today = datetime.fromtimestamp(now, zone).date()

@@ -119,7 +119,7 @@ def test_a_calendar_quota_resets_at_local_midnight_and_a_late_refund_credits_not
             limiter.refund_capacity({"tokens": 0}, old)
             (bucket,) = limiter.remaining(model="m")
             assert bucket.level == 30
-            now = quota.resets_around(bucket.resets_at.timestamp())[2] - 60
+            now = quota._resets_around(bucket.resets_at.timestamp())[2] - 60
 
 
 def test_200_calls_from_4_processes_never_pass_a_budget(redis_server, prefix):

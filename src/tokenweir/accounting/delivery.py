@@ -25,7 +25,7 @@ class LedgerDestination:
         for position, body in enumerate(events):
             try:
                 event = decode_event(body)
-                event.check()
+                event._check()
             except ValueError:
                 refused.append(position)
             else:

@@ -75,7 +75,7 @@ def read_event(fields: dict[str, Any]) -> UsageEvent:
     if "error_type" in fields:  # An identifier, never a message.
         fields["error_type"] = label(fields, "error_type")
     event = msgspec.convert(fields, UsageEvent)
-    event.check()
+    event._check()
     if event.event_type not in _KINDS or not label(event, "status"):
         raise ValueError(f"event_type must be one of {', '.join(_KINDS)}, and status a single word")
     texts = [(name, value) for name, value in fields.items() if type(value) is str and hasattr(event, name)]

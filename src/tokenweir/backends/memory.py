@@ -62,7 +62,7 @@ class MemoryBackendBuilder:
             family.lifetime = batch.plan.lifetime
             return apply_batch(family.state, family.records, batch, now)
 
-    def take_now(self, plan: Plan, id: str, amounts: list[float]) -> FamilyState | None:
+    def _take_now(self, plan: Plan, id: str, amounts: list[float]) -> FamilyState | None:
         """Grant a take if no one is waiting and it fits. `None` means: send it in a batch."""
         with self._lock:
             now = self._clock()
@@ -80,7 +80,7 @@ class MemoryBackendBuilder:
             family.records[id] = family.state.stamp
             return family.state
 
-    def refund_now(self, plan: Plan, id: str, unused: list[float]) -> bool:
+    def _refund_now(self, plan: Plan, id: str, unused: list[float]) -> bool:
         """Apply a refund whose record is live. `False` means: send it in a batch."""
         with self._lock:
             now = self._clock()

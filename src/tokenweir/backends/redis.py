@@ -94,10 +94,10 @@ class RedisBackendBuilder(_RedisBackend):
     _is_async = True
 
     async def apply(self, batch: Batch) -> Reply:
-        async with self.session() as apply:
+        async with self._session() as apply:
             return await apply(batch)
 
-    def session(self) -> "_Session":
+    def _session(self) -> "_Session":
         """An `apply` for batches that follow one another closely, which can share a connection."""
         return _Session(self, self._wire(self._client))
 

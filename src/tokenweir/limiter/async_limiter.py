@@ -162,4 +162,4 @@ class RateLimiter(Front[RateLimiterBackend]):
             return backend.apply(batch) if isinstance(backend, MemoryBackendBuilder) else await backend.apply(batch)
 
         # A subclass may have changed `apply`, and a session would pass that by.
-        return TaskPump(backend.session if type(backend) is RedisBackendBuilder else lambda: nullcontext(apply), lock)
+        return TaskPump(backend._session if type(backend) is RedisBackendBuilder else lambda: nullcontext(apply), lock)

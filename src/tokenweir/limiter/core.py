@@ -177,7 +177,7 @@ class Core:
         lane, layout = claim.lane, claim.layout
         if not self.shortcut or not layout.is_simple or layout is not lane.layout or not lane.is_idle():
             return False
-        state = self.shortcut.take_now(layout.plan, claim.id, layout.amounts(claim.usage))
+        state = self.shortcut._take_now(layout.plan, claim.id, layout.amounts(claim.usage))
         if state and claim.watched:
             levels = (state.buckets[rule.name].level for rule in layout.plan.rules)
             claim.after = dict(zip(layout.bucket_ids, levels, strict=True))

@@ -95,7 +95,7 @@ class Front(ABC, Generic[Backend]):
         config = PerModelConfig(quotas=UsageQuotas.learned()) if cfg is None else cfg
         self._core = Core(config, self._backend, self._new_pump, options, announcer, telemetry, rules)
         if telemetry is not None:
-            telemetry.watch(self)
+            telemetry._watch(self)
         log.info("tokenweir %s: %s on %s", __version__, type(self).__name__, self._backend_type)
 
     @abstractmethod

@@ -65,7 +65,7 @@ class Layout:
 def _rule(quota: Quota, pause: float | None, shape: Shape | None) -> Rule:
     name, window = bucket_name(quota.metric, quota.per_seconds), quota.per_seconds
     if quota.resets:
-        return Rule(name, quota.limit, window, 0, True, quota.resets_around(time.time()))
+        return Rule(name, quota.limit, window, 0, True, quota._resets_around(time.time()))
     stepped = bool(shape and shape.counts_per_window and window <= SecondsIn.MINUTE)
     if pause is None:
         pause = max(min(window / 100, 1.0), _LEAST_STEPPED_PAUSE if stepped else 0)

@@ -79,7 +79,7 @@ def refund_from_response(core: Core, reservation: CapacityReservation, response:
             f"found no token usage in this {type(usage if response is None else response).__name__}; "
             "the reservation is still open, so settle it with refund_capacity"
         )
-    event = UsageEvent.of(used)
+    event = UsageEvent._of(used)
     event.model = label(response, "model", "modelVersion")
     return settling.settle(core, claim, _by_metric(claim, used), event)
 

@@ -43,7 +43,7 @@ class ReservedCall:
         if self._actual is None:
             event.usage_source = "estimated"
         if error:
-            event.mark_failed(error)
+            event._mark_failed(error)
         steps = settling.settle(self._core, claim, charged, event, known[0] if known else None)
         if not known and not error:
             warnings.warn(

@@ -88,7 +88,7 @@ def _give_back(core: Core, claim: Claim, actual: Usage) -> Settlement | None:
         core.shortcut
         and lane.layout.is_simple
         and lane.is_idle()
-        and core.shortcut.refund_now(lane.layout.plan, claim.id, claim.unused(actual, lane.layout))
+        and core.shortcut._refund_now(lane.layout.plan, claim.id, claim.unused(actual, lane.layout))
     ):
         return None
     settlement = Settlement(claim, actual)

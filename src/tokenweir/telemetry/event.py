@@ -82,10 +82,10 @@ class UsageEvent(TokenUsage):
     savings_cache_cost_cents: Decimal | None = None
 
     @classmethod
-    def of(cls, used: TokenUsage) -> Self:
+    def _of(cls, used: TokenUsage) -> Self:
         return cls(**msgspec.structs.asdict(used))
 
-    def check(self) -> None:
+    def _check(self) -> None:
         """Raise `ValueError` for what the field types let through and a ledger cannot hold."""
         if self.schema_version > SCHEMA_VERSION:
             raise ValueError(f"schema_version {self.schema_version} is newer than this tokenweir; upgrade it")
@@ -97,7 +97,7 @@ class UsageEvent(TokenUsage):
         if self.event_type == "outcome" and not (self.run_id and self.outcome):
             raise ValueError("an outcome needs run_id and outcome")
 
-    def mark_failed(self, error: BaseException) -> None:
+    def _mark_failed(self, error: BaseException) -> None:
         """Only the error's class is kept, because its message can quote the prompt."""
         self.status = "error" if isinstance(error, Exception) else "cancelled"
         self.error_type = type(error).__name__

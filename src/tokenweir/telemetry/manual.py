@@ -40,7 +40,7 @@ def describe(
         if not isinstance(at, datetime):
             raise ValueError(f"at must be a datetime, not {type(at).__name__}")
         event.request_started_at = at.astimezone(UTC)
-        event.check()
+        event._check()
     if idempotency_key is not None:
         event.event_id = id_for(idempotency_key)
     return event, context

@@ -38,7 +38,7 @@ class PrometheusSink:
         self._waits = client.Histogram("wait_seconds", "Waits for quota.", ["model_family"], buckets=_WAITS, **common)
         registry.register(self)
 
-    def attach(self, recorder: Recorder) -> None:
+    def _attach(self, recorder: Recorder) -> None:
         self._recorder = recorder
 
     def record(self, event: UsageEvent) -> None:
@@ -57,7 +57,7 @@ class PrometheusSink:
         if self._recorder is None:
             return
         gauge, stats = self._core.GaugeMetricFamily, self._recorder.stats()
-        snapshots = [limiter.snapshot_state() for limiter in list(self._recorder.limiters)]
+        snapshots = [limiter.snapshot_state() for limiter in list(self._recorder._limiters)]
         yield gauge("tokenweir_spool_events", "Events waiting for delivery.", stats["pending"])
         yield gauge("tokenweir_spool_bytes", "Their size.", stats["pending_bytes"])
         yield gauge("tokenweir_waiters", "Requests waiting for quota.", sum(state["waiters"] for state in snapshots))

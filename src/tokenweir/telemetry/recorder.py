@@ -49,7 +49,7 @@ class Recorder:
     def __init__(
         self, new_destination: Callable[[], Destination] | None, settings: Settings, sinks: Sequence[Sink]
     ) -> None:
-        self.limiters: weakref.WeakSet[Watched] = weakref.WeakSet()
+        self._limiters: weakref.WeakSet[Watched] = weakref.WeakSet()
         self._new_destination = new_destination if settings.enabled else None
         self._settings = settings
         self._sinks = tuple(sinks)
@@ -60,12 +60,12 @@ class Recorder:
         self._inherited: list[_Line | None] = []
         self._start()
         for sink in self._sinks:
-            if attach := getattr(sink, "attach", None):
+            if attach := getattr(sink, "_attach", None):
                 attach(self)
 
-    def watch(self, limiter: Watched) -> None:
+    def _watch(self, limiter: Watched) -> None:
         """Let sinks that report bucket levels find a limiter."""
-        self.limiters.add(limiter)
+        self._limiters.add(limiter)
 
     def emit(self, event: UsageEvent, context: Context | None = None) -> None:
         """Add the context to `event` and spool it. When this returns, a durable event survives a kill."""

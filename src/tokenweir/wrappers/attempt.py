@@ -131,7 +131,7 @@ class Attempt:
         if failure:
             event.status, event.error_type = "error", failure.kind
         elif error is not None:
-            event.mark_failed(error)
+            event._mark_failed(error)
         elif not (ended or tally.finished):
             event.status = "cancelled"
         return self._finish(event, pause=failure.pause if failure else 0)
@@ -139,7 +139,7 @@ class Attempt:
     def broke(self, error: BaseException) -> Steps | None:
         """No whole reply came. Unless the request never left, the provider may well have charged for it."""
         event = self._event(None, {}, None)
-        event.mark_failed(error)
+        event._mark_failed(error)
         event.usage_source = "estimated"
         never_sent = any(type(cause).__name__ in _NEVER_SENT for cause in (error, error.__cause__))
         return self._finish(event, actual={} if never_sent else None)
@@ -171,7 +171,7 @@ class Attempt:
             used = used if is_news else None
         elif not self.operation.runs_model:
             used = None
-        event = UsageEvent.of(used) if used else UsageEvent()
+        event = UsageEvent._of(used) if used else UsageEvent()
         if job_id is not None and used:
             event.event_id = id_for(f"{self.provider} job {job_id}")
         event.model = model or (self._model and as_text(self._model))
