@@ -16,6 +16,9 @@ from pathlib import Path
 
 from tokenweir.errors import FormatVersionError
 
+_CACHED_STATEMENTS = 16
+"""Each length of an `IN (?, ?, ...)` list is a statement of its own, and a long one takes over 100 kB."""
+
 _databases: "weakref.WeakSet[Database]" = weakref.WeakSet()
 _registry_lock = threading.Lock()
 _held_for_fork: "list[Database]" = []
@@ -61,7 +64,14 @@ def connect(path: Path, *, busy_seconds: float, create: bool = True) -> sqlite3.
         with suppress(FileExistsError):
             os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
     uri = f"{path.absolute().as_uri()}?mode=rw"
-    return sqlite3.connect(uri, uri=True, timeout=busy_seconds, isolation_level=None, check_same_thread=False)
+    return sqlite3.connect(
+        uri,
+        uri=True,
+        timeout=busy_seconds,
+        isolation_level=None,
+        check_same_thread=False,
+        cached_statements=_CACHED_STATEMENTS,
+    )
 
 
 def is_busy(error: BaseException) -> bool:
