@@ -38,6 +38,7 @@ INTERRUPTED = """
         while frame and frame.f_code.co_name != "drive_sync":
             frame = frame.f_back
         if frame:
+            signal.setitimer(signal.ITIMER_REAL, 0)  # A second one could cut the clean-up short.
             raise KeyboardInterrupt
 
     signal.signal(signal.SIGALRM, interrupt)

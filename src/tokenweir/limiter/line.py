@@ -20,32 +20,28 @@ class Line:
     """No operation on one claim costs more as the line grows."""
 
     def __init__(self) -> None:
-        self.size = 0
         self.demand: defaultdict[str, float] = defaultdict(float)
         """What the claims that are marked as waiting ask for, by metric."""
         self._queues: dict[int, OrderedDict[str, Claim]] = {}
-        """By priority, highest first. None is empty."""
+        """By priority, highest first. Joining or leaving is one step, so an interrupt cannot leave it half done."""
+
+    @property
+    def size(self) -> int:
+        return sum(map(len, self._queues.values()))
 
     def __iter__(self) -> Iterator[Claim]:
         """Over a copy, so that claims can be removed on the way."""
         return iter(self.first(self.size))
 
     def add(self, claim: Claim) -> None:
-        queue = self._queues.get(claim.priority)
-        if queue is None:
-            queue = self._queues[claim.priority] = OrderedDict()
-            if len(self._queues) > 1:
-                self._queues = dict(sorted(self._queues.items(), reverse=True))
-        queue[claim.id] = claim
-        self.size += 1
+        if claim.priority not in self._queues:
+            self._queues = dict(sorted([*self._queues.items(), (claim.priority, OrderedDict())], reverse=True))
+        self._queues[claim.priority][claim.id] = claim
 
     def remove(self, claim: Claim) -> bool:
         queue = self._queues.get(claim.priority)
         if queue is None or queue.pop(claim.id, None) is None:
             return False
-        self.size -= 1
-        if not queue:
-            del self._queues[claim.priority]
         if not self.size:
             self.demand.clear()
         elif claim.waiting:
@@ -54,7 +50,7 @@ class Line:
         return True
 
     def head(self) -> Claim | None:
-        for queue in self._queues.values():
+        for queue in filter(None, self._queues.values()):
             return next(iter(queue.values()))
         return None
 
@@ -62,7 +58,7 @@ class Line:
         return list(islice(chain.from_iterable(map(OrderedDict.values, self._queues.values())), count))
 
     def promote_overdue(self, patience: float, now: float) -> None:
-        for priority, queue in list(self._queues.items()):
+        for priority, queue in [entry for entry in self._queues.items() if entry[1]]:
             claim = next(iter(queue.values()))
             if claim.first_since is None:
                 claim.first_since = now
