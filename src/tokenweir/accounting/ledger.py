@@ -114,6 +114,10 @@ class Ledger:
                 stored += Posting(session, self._prices).add(page, costs, keep_larger=keep_larger)
         return stored
 
+    def _probe(self) -> None:
+        """Raise if the ledger cannot be read. One run's report is quick, however large the ledger."""
+        self.report(where={"run": "health"})
+
     def _plans(self, customer: str | None = None) -> list[PricingPlan]:
         """Oldest first."""
         with self._store.reading() as session:

@@ -17,6 +17,8 @@ WEEK = 7 * 86_400
 
 BUDGET = "\x1f"
 """A customer's budget is stored as a family named this and their id. No model's name can start so."""
+BUDGET_TTL = 5
+"""How long they keep an idle budget that is full again."""
 
 
 def customer_of(family: str) -> str | None:

@@ -9,13 +9,10 @@ import msgspec
 
 from tokenweir import _checks, _extras
 from tokenweir.backends import naming, scripts
-from tokenweir.backends.protocol import BUDGET, WEEK, Batch, Reading, Reply
+from tokenweir.backends.protocol import BUDGET_TTL, WEEK, Batch, Reading, Reply, customer_of
 from tokenweir.backends.redis_wire import BINARY, Wire, wire_for
 from tokenweir.backends.state import FORMAT, FamilyState, unpack
 from tokenweir.errors import FormatVersionError
-
-_BUDGET_TTL = b"5"
-"""Once a customer's budget is full again, nothing is kept for them."""
 
 _encode = msgspec.json.Encoder().encode
 
@@ -61,7 +58,7 @@ class _RedisBackend:
 
     def _arguments(self, batch: Batch) -> tuple[bytes, ...]:
         family = batch.plan.family
-        ttl = _BUDGET_TTL if family.startswith(BUDGET) else self._ttl
+        ttl = b"%d" % BUDGET_TTL if customer_of(family) else self._ttl
         return *naming.redis_keys(self._prefix, family), _encode(batch), ttl
 
     @staticmethod

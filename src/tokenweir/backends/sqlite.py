@@ -13,7 +13,7 @@ from tokenweir import _checks, _sqlite
 from tokenweir.backends import naming
 from tokenweir.backends.bucket import seconds_until
 from tokenweir.backends.engine import apply_batch
-from tokenweir.backends.protocol import WEEK, Batch, Reading, Reply, customer_of
+from tokenweir.backends.protocol import BUDGET_TTL, WEEK, Batch, Reading, Reply, customer_of
 from tokenweir.backends.state import FamilyState
 
 _APPLICATION_ID = 0x54575154
@@ -103,7 +103,7 @@ class _SqliteBackend:
         pairs = ((state.buckets[rule.name], rule) for rule in batch.plan.rules)
         keep = max(
             [
-                5 if customer_of(key[1]) else self._ttl,
+                BUDGET_TTL if customer_of(key[1]) else self._ttl,
                 *(seconds_until(bucket, rule, bucket.limit, now) for bucket, rule in pairs),
             ]
         )

@@ -67,7 +67,7 @@ def serve(
         )
         opened = stack.enter_context(Ledger(address, create=True, prices=prices))
         opened.add(samples.events() if sample else ())
-        opened.report(where={"run": "health"})  # A ledger that cannot be used is better found out now.
+        opened._probe()  # A ledger that cannot be used is better found out now.
         app = create_app(opened, access, read_quotas if prefix else None, is_sample=sample)
         url = f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
         print(f"Dashboard:  {url}/\nWorkers:    TOKENWEIR_ENDPOINT={url}/v1/events/batch", flush=True)

@@ -33,7 +33,7 @@ def create_app(
     @app.get("/health")
     def health() -> dict[str, str]:
         """200 while the ledger can be read, and 503 otherwise. It needs no key."""
-        ledger.report(where={"run": "health"})
+        ledger._probe()
         return {"status": "ok"}
 
     @app.exception_handler(ValueError)
