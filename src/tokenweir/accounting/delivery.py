@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 
 from tokenweir._paths import check_ledger, is_url
-from tokenweir.accounting.entries import Entry, check_names
+from tokenweir.accounting.entries import Entry, check_identity
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.accounting.stores.urls import without_login
 from tokenweir.errors import TokenweirError
@@ -53,7 +53,7 @@ class LedgerDestination:
             try:
                 event = decode_event(body)
                 event._check()
-                check_names(event)
+                check_identity(event)
             except ValueError:
                 refused.append(position)
             else:

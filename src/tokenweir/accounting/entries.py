@@ -43,12 +43,12 @@ def storable(event: UsageEvent) -> UsageEvent:
         event = msgspec.json.decode(body, type=UsageEvent, strict=False)  # Such as 10.0 tokens.
     if event.request_started_at.tzinfo is None or not 1900 <= event.request_started_at.year < 9000:
         raise ValueError("request_started_at must have a time zone, and lie between 1900 and 8999")
-    check_names(event)
+    check_identity(event)
     event._check_money()
     return event
 
 
-def check_names(event: UsageEvent) -> None:
+def check_identity(event: UsageEvent) -> None:
     if as_key(event.event_id) != event.event_id or as_key(event.event_type) != event.event_type:
         raise ValueError("event_id and event_type must be at most 1,300 bytes, with no NUL")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from tokenweir.accounting.entries import Entry
 from tokenweir.accounting.posting import MONEY, PAGE
+from tokenweir.accounting.schema import WITH_EVENTS
 from tokenweir.accounting.selection import Selection, Statement
 from tokenweir.accounting.stores import Store
 
@@ -13,7 +14,6 @@ Place = tuple[int, int]
 
 _FIGURES = ", ".join(MONEY)
 _OWNERS = {"customer": "customer_id", "agent": "agent_id", "feature": "feature", "route": "route"}
-_JOINED = "ledger_facts JOIN ledger_events USING (seq)"
 _WITH_PLANS = "ledger_events LEFT JOIN ledger_facts USING (seq)"
 
 
@@ -32,7 +32,7 @@ def in_order(store: Store, selection: Selection, *, stand_alone: bool = False) -
     source = (
         f"{_WITH_PLANS} WHERE"
         if selection.is_everything
-        else f"{_JOINED} WHERE {statement.conditions(selection, 'at + 0')} AND"
+        else f"{WITH_EVENTS} WHERE {statement.conditions(selection, 'at + 0')} AND"
     )
     query = f"SELECT seq, {', '.join(_OWNERS)}, body, {_FIGURES} FROM {source}"
     while True:
@@ -64,6 +64,6 @@ def _latest(store: Store, columns: str, selection: Selection, count: int, before
     conditions = f"kind = 'request' AND {statement.conditions(selection)}"
     if before:
         conditions += f" AND at <= {before[0]:d} AND (at < {before[0]:d} OR seq < {before[1]:d})"
-    query = f"SELECT {columns} FROM {_JOINED} WHERE {conditions} ORDER BY at DESC, seq DESC LIMIT {count:d}"
+    query = f"SELECT {columns} FROM {WITH_EVENTS} WHERE {conditions} ORDER BY at DESC, seq DESC LIMIT {count:d}"
     with store.reading() as session:
         return list(session.execute(query, statement.parameters))

@@ -13,7 +13,7 @@ from tokenweir.accounting import pairs, totals
 from tokenweir.accounting.entries import Entry, body_of, repriced, stored_event
 from tokenweir.accounting.facts import MILLION, Fact, as_key, fact, micros
 from tokenweir.accounting.revenue import Plans
-from tokenweir.accounting.schema import FACTS, MEASURES
+from tokenweir.accounting.schema import FACTS, MEASURES, WITH_EVENTS
 from tokenweir.accounting.stores import Session, select_in
 from tokenweir.pricing import NOTHING, Cost, picos
 from tokenweir.telemetry.event import UsageEvent
@@ -27,7 +27,7 @@ _OWNERS = ("customer_id", "agent_id", "run_id", "feature", "route", "session_id"
 _AWAITED = "nobody has fetched the usage of this job"
 _T = TypeVar("_T")
 _INSERT_FACT = f"INSERT INTO ledger_facts VALUES ({', '.join('?' * len(FACTS))})"
-_WITH_BODIES = "SELECT ledger_facts.*, body FROM ledger_facts JOIN ledger_events USING (seq) WHERE"
+_WITH_BODIES = f"SELECT ledger_facts.*, body FROM {WITH_EVENTS} WHERE"
 
 
 def pages(items: Iterator[_T]) -> Iterator[list[_T]]:

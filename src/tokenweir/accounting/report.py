@@ -16,7 +16,7 @@ from tokenweir.accounting import pairs, periods, rows
 from tokenweir.accounting.facts import MILLION
 from tokenweir.accounting.fees import Fees, Subscriptions
 from tokenweir.accounting.rows import Row
-from tokenweir.accounting.schema import DAY, HOUR, MEASURES
+from tokenweir.accounting.schema import DAY, HOUR, MEASURES, WITH_EVENTS
 from tokenweir.accounting.selection import FOREVER, Selection, Statement, facts_for
 from tokenweir.accounting.stores import Session, Store, marks
 from tokenweir.accounting.totals import TOTALLED, sums_in_use
@@ -124,7 +124,7 @@ class _Engine:
         statement = Statement(self._store)
         columns = [*map(statement.column, self._query.group_by), *map(self._store.field.format, rows.TIMED)]
         conditions = statement.conditions(Selection(start, end, self._query.selection.where))
-        query = f"SELECT {', '.join(columns)} FROM {facts_for(['status'])} WHERE kind = 'request' AND {conditions}"
+        query = f"SELECT {', '.join(columns)} FROM {WITH_EVENTS} WHERE kind = 'request' AND {conditions}"
         found: defaultdict[Key, tuple[list[float], list[float]]] = defaultdict(lambda: ([], []))
         for row in self._session.execute(query, statement.parameters):
             latencies, waits = found[row[:-2]]

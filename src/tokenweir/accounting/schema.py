@@ -25,6 +25,7 @@ IN_THE_BODY = {
 """These groups are read from the event itself."""
 GROUPS = (*DIMENSIONS, *HIDDEN_TAGS, *IN_THE_BODY)
 FACTS = ("seq", "kind", "at", *DIMENSIONS, "tags", *MEASURES)
+WITH_EVENTS = "ledger_facts JOIN ledger_events USING (seq)"
 
 HOUR, DAY = 3_600 * 10**6, 86_400 * 10**6
 """Times are microseconds since 1970."""

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Self
 
 from tokenweir.accounting.facts import as_key, micros
-from tokenweir.accounting.schema import DIMENSIONS, GROUPS, HIDDEN_TAGS, IN_THE_BODY
+from tokenweir.accounting.schema import DIMENSIONS, GROUPS, HIDDEN_TAGS, IN_THE_BODY, WITH_EVENTS
 from tokenweir.accounting.stores import Store
 
 FOREVER = 2**62
@@ -71,7 +71,7 @@ class Statement:
 
 def facts_for(names: Iterable[str]) -> str:
     """The tables that have these groups."""
-    return "ledger_facts" if IN_THE_BODY.keys().isdisjoint(names) else "ledger_facts JOIN ledger_events USING (seq)"
+    return "ledger_facts" if IN_THE_BODY.keys().isdisjoint(names) else WITH_EVENTS
 
 
 def _encodes(text: str) -> bool:

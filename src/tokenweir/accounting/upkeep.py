@@ -6,6 +6,7 @@ from tokenweir.accounting.facts import MILLION
 from tokenweir.accounting.posting import COLUMN, Posting, pages
 from tokenweir.accounting.revenue import Plans
 from tokenweir.accounting.schema import DAY
+from tokenweir.accounting.selection import FOREVER
 from tokenweir.accounting.stores import Session, Store
 
 _SKEW = 60 * MILLION
@@ -62,7 +63,7 @@ def _has_outcomes(session: Session) -> bool:
 
 
 def _delete(store: Store, condition: str, *, keep_owners: bool) -> int:
-    count, since = 0, -(2**62)
+    count, since = 0, -FOREVER
     while True:
         with store.writing() as session:
             posting = Posting(session)
