@@ -105,9 +105,9 @@ def test_odd_values_in_every_field(ledger, new_ledger_address):
     with Ledger(new_ledger_address(), create=True) as copy:
         assert (ledger.copy_to(copy), figures(copy)) == (len(stored), figures(ledger))
     for format in (export.jsonl, export.csv, export.tip):
-        rows = [row for _, row in imports.rows_in(io.BytesIO(b"".join(format(ledger._entries()))))]
+        file = io.BytesIO(b"".join(format(ledger._entries())))
         with Ledger(new_ledger_address(), create=True) as again:
-            receipt = intake.take(again, rows, partial(imports.read, is_tip=None, ignore_unknown=False))
+            ((receipt, _),) = imports.load(again, file, is_tip=None, ignore_unknown=False)
             assert (receipt.rejected, receipt.accepted) == ([], calls if format is export.tip else len(stored))
             assert format is export.tip or figures(again) == figures(ledger)
 

@@ -1,10 +1,15 @@
+import io
+import json
+from contextlib import ExitStack
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
+import pytest
 from msgspec.structs import replace
 
 from tests.support.commands import assert_usage_error, tokenweir
 from tokenweir import Ledger, PricingPlan, UsageEvent
+from tokenweir.accounting import export, imports
 from tokenweir.telemetry.job_ids import JobIds
 
 JANUARY, JULY = datetime(2025, 1, 1, tzinfo=UTC), datetime(2025, 7, 1, tzinfo=UTC)
@@ -28,13 +33,43 @@ def earned(ledger):
     return {row["customer"]: row["revenue_usd"] for row in rows}
 
 
-def test_a_copy_after_pruning_keeps_an_archive_s_fees_and_gives_a_new_ledger_none(ledger, new_ledger_address):
-    ledger.add([plan("flat", 3_100), call()])
-    with Ledger(new_ledger_address(), create=True) as archive, Ledger(new_ledger_address(), create=True) as fresh:
-        ledger.copy_to(archive)
+@pytest.fixture(params=["copy", "jsonl", "csv"])
+def move(request):
+    """Takes one ledger's events into another."""
+
+    def move(source, target):
+        if request.param == "copy":
+            return source.copy_to(target)
+        file = io.BytesIO(b"".join(getattr(export, request.param)(source._entries(), source._pruned_before())))
+        return list(imports.load(target, file, is_tip=None, ignore_unknown=False))
+
+    return move
+
+
+def test_fees_go_with_their_calls_in_whatever_order_ledgers_are_merged(move, new_ledger_address):
+    with ExitStack() as stack:
+        live, archive, fresh, late = (stack.enter_context(Ledger(new_ledger_address(), create=True)) for _ in range(4))
+        live.add([plan("flat", 3_100), call(), call(at=JULY)])
+        late.add([call()])
+        move(live, archive)
+        live.prune(JULY)
+        move(live, archive)
+        move(live, fresh)
+        assert [earned(one)["acme"] for one in (archive, live, fresh)] == [187, 1, 1]
+        move(late, fresh)
+        assert earned(fresh)["acme"] == 1
+        move(archive, fresh)
+        assert earned(fresh)["acme"] == 187
+
+
+def test_an_export_names_the_date_of_a_prune(tmp_path):
+    with Ledger(tmp_path / "ledger", create=True) as ledger:
+        ledger.add([plan("flat", 3_100)])
         ledger.prune(JULY)
-        assert (ledger.copy_to(archive), ledger.copy_to(fresh)) == (0, 1)
-        assert [earned(one)["acme"] for one in (archive, ledger, fresh)] == [187, 1, 1]
+    assert (
+        json.loads(tokenweir("export", "--ledger", tmp_path / "ledger").stdout)["pruned_before"]
+        == "2025-07-01T00:00:00Z"
+    )
 
 
 def test_pruning_keeps_whose_run_it_was_for_a_later_outcome(ledger, new_ledger_address):

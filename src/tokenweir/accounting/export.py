@@ -5,8 +5,10 @@ from typing import Any
 
 import msgspec
 
+from tokenweir.accounting import prunings
 from tokenweir.accounting import tip as tip_rows
 from tokenweir.accounting.entries import COLUMNS, Entry
+from tokenweir.accounting.facts import moment
 from tokenweir.accounting.spreadsheet import csv_lines
 from tokenweir.telemetry.event import UsageEvent
 
@@ -18,14 +20,15 @@ _LATER_COUNTS = (
 _FIELDS = (*(name for name in UsageEvent.__struct_fields__ if name not in _LATER_COUNTS), *_LATER_COUNTS)
 
 
-def jsonl(entries: Iterable[Entry]) -> Iterator[bytes]:
+def jsonl(entries: Iterable[Entry], pruned_before: int = 0) -> Iterator[bytes]:
     """Every row has every field, with `null` for what is unknown."""
-    for entry in entries:
-        yield msgspec.json.encode(_row(entry)) + b"\n"
+    common = _common(pruned_before)
+    return (msgspec.json.encode(_row(entry) | common) + b"\n" for entry in entries)
 
 
-def csv(entries: Iterable[Entry]) -> Iterator[bytes]:
-    return csv_lines((*_FIELDS, *COLUMNS), (_row(entry).values() for entry in entries))
+def csv(entries: Iterable[Entry], pruned_before: int = 0) -> Iterator[bytes]:
+    common = _common(pruned_before)
+    return csv_lines((*_FIELDS, *COLUMNS, *common), ((_row(entry) | common).values() for entry in entries))
 
 
 def tip(entries: Iterable[Entry]) -> Iterator[bytes]:
@@ -38,3 +41,8 @@ def tip(entries: Iterable[Entry]) -> Iterator[bytes]:
 
 def _row(entry: Entry) -> dict[str, Any]:
     return {name: getattr(entry.event, name) for name in _FIELDS} | entry.figures()
+
+
+def _common(pruned_before: int) -> dict[str, Any]:
+    """It is in every row, since a file may be sorted or split."""
+    return {prunings.FIELD: moment(pruned_before)} if pruned_before else {}

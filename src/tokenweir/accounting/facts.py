@@ -28,6 +28,10 @@ def micros(when: datetime) -> int:
     return (when - _EPOCH) // _MICROSECOND
 
 
+def moment(micros: int) -> datetime:
+    return _EPOCH + micros * _MICROSECOND
+
+
 def dollars(picodollars: int) -> Decimal:
     """With at least whole cents, and no other trailing zeros."""
     if not picodollars:

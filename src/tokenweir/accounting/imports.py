@@ -5,20 +5,26 @@ import difflib
 import io
 import re
 from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from functools import cache, partial
 from itertools import chain, islice
-from typing import IO, Any
+from typing import IO, Annotated, Any
 
 import msgspec
 
 from tokenweir import _text
-from tokenweir.accounting import intake, outside_json, spreadsheet, tip
+from tokenweir.accounting import intake, outside_json, prunings, spreadsheet, tip
 from tokenweir.accounting.entries import Entry, as_exported
+from tokenweir.accounting.facts import micros
+from tokenweir.accounting.ledger import Ledger
+from tokenweir.accounting.posting import pages
 from tokenweir.providers.fields import field
 from tokenweir.telemetry.event import UsageEvent
 
 Row = bytes | list[tuple[str | None, str]]
 """JSON, or the cells of a CSV row under their names."""
 
+_Moment = Annotated[datetime, msgspec.Meta(tz=True)]
 _LONGEST_CELL = 8 * 2**20
 _DELIMITER = re.compile("[,;\t|]")
 _RAWS = msgspec.json.Decoder(list[msgspec.Raw]).decode
@@ -30,7 +36,7 @@ _NUMBERS = frozenset(
 )
 
 
-def rows_in(file: IO[bytes]) -> Iterator[tuple[int, Row]]:
+def _rows_in(file: IO[bytes]) -> Iterator[tuple[int, Row]]:
     """Numbered as an editor or a spreadsheet would have them."""
     encoding = _text.encoding_of(start := file.read(4_096))
     file.seek(0)
@@ -71,9 +77,37 @@ def _parse(row: Row) -> dict[str, Any]:
         raise ValueError('it is not UTF-8; save it as "CSV UTF-8"') from None
 
 
-def read(row: Row, *, is_tip: bool | None, ignore_unknown: bool) -> UsageEvent | Entry:
+def load(
+    ledger: Ledger, file: IO[bytes], *, is_tip: bool | None, ignore_unknown: bool
+) -> Iterator[tuple[intake.Receipt, list[int]]]:
+    """Stores a page at a time, and yields its receipt with the numbers of its rows."""
+    reach, adopt = prunings.Reach(), cache(partial(prunings.adopt, ledger._store))
+
+    def read(row: Row) -> UsageEvent | Entry:
+        fields = _parse(row)
+        cutoff, found = _cutoff_in(fields), _event_in(fields, is_tip, ignore_unknown)
+        adopt(cutoff)
+        reach.note(found.event if isinstance(found, Entry) else found, cutoff)
+        return found
+
+    for page in pages(_rows_in(file)):
+        yield intake.take(ledger, [row for _, row in page], read), [number for number, _ in page]
+    reach.restore_fees(ledger._store)
+
+
+def _cutoff_in(fields: dict[str, Any]) -> int:
+    """An older release could be pruned before a future date, which is not passed on."""
+    if (given := fields.get(prunings.FIELD)) is None:
+        return 0
+    try:
+        when: datetime = msgspec.convert(given, _Moment)
+    except ValueError as error:
+        raise ValueError(f"{prunings.FIELD} must be a time with its zone: {error}") from None
+    return micros(when) if when <= datetime.now(UTC) else 0
+
+
+def _event_in(fields: dict[str, Any], is_tip: bool | None, ignore_unknown: bool) -> UsageEvent | Entry:
     """With the figures that it was exported with, if any. Raises `ValueError`."""
-    fields = _parse(row)
     if tip.is_row(fields) if is_tip is None else is_tip:
         event, ours = tip.from_row(fields), field(fields, "ext.tokenweir")
     elif not ignore_unknown and (unknown := intake.unknown_names(fields)):

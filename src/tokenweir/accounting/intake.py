@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from tokenweir.accounting import outside_json
+from tokenweir.accounting import outside_json, prunings
 from tokenweir.accounting.entries import COLUMNS, Entry, storable
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.providers.dialects import read_usage
@@ -19,7 +19,7 @@ LONGEST_TEXT = 1_024
 
 _T = TypeVar("_T")
 _KINDS = ("request", "tool", "outcome", "customer")
-_OURS = frozenset({*UsageEvent.__struct_fields__, *COLUMNS})
+_OURS = frozenset({*UsageEvent.__struct_fields__, *COLUMNS, prunings.FIELD})
 _TOKENOME_S = _OURS | {
     *("error_code", "error_message", "system_fingerprint", "raw_usage_json", "extra"),
     *(

@@ -9,7 +9,7 @@ from typing import Self
 from msgspec.structs import asdict
 
 from tokenweir import _checks
-from tokenweir.accounting import listing, pairs, report, repricing, upkeep
+from tokenweir.accounting import listing, pairs, prunings, report, repricing, upkeep
 from tokenweir.accounting.entries import Entry, storable
 from tokenweir.accounting.facts import micros
 from tokenweir.accounting.fees import Subscriptions
@@ -112,10 +112,14 @@ class Ledger:
 
     def copy_to(self, other: "Ledger") -> int:
         """Add every event to `other` at the cost it has here. Repeating it copies only what is new."""
-        upkeep.copy_what_pruning_left(self._store, other._store)
-        added = Added([], {})
+        cutoff, reach, added = self._pruned_before(), prunings.Reach(), Added([], {})
+        prunings.adopt(other._store, cutoff)
+        upkeep.copy_traces(self._store, other._store)
         for page in pages(enumerate(self._entries())):
             other._post(page, added)
+            for _, entry in page:
+                reach.note(entry.event, cutoff)
+        reach.restore_fees(other._store)
         return added.count()
 
     def close(self) -> None:
@@ -155,6 +159,10 @@ class Ledger:
                 added.refused[entries[0][0]] = str(error)
             for half in (entries[: len(entries) // 2], entries[len(entries) // 2 :]) if len(entries) > 1 else ():
                 self._post(half, added, keep_larger=keep_larger)
+
+    def _pruned_before(self) -> int:
+        with self._store.reading() as session:
+            return prunings.cutoff(session)
 
     def _unsummed(self) -> int:
         """About how many events `_optimize` has to go through."""

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from tokenweir.accounting import pairs, periods, rows
+from tokenweir.accounting import pairs, periods, prunings, rows
 from tokenweir.accounting.facts import MILLION
 from tokenweir.accounting.fees import Fees, Subscriptions
 from tokenweir.accounting.rows import Row
@@ -81,9 +81,8 @@ class _Engine:
         # A monthly fee belongs to a customer and to nothing else.
         has_fees = all(name == "customer" or not value for name, value in where.items())
         terms = subscriptions.terms(session, where.get("customer")) if has_fees else []
-        ((pruned,),) = session.execute("SELECT coalesce(max(cutoff), 0) FROM ledger_prunings")
         now = round(time.time() * MILLION)
-        self._fees = Fees(terms, max(pruned, query.selection.start), min(now, query.selection.end))
+        self._fees = Fees(terms, max(prunings.cutoff(session), query.selection.start), min(now, query.selection.end))
         self._sums = sums_in_use(session)
 
     def spans(self) -> Iterator[tuple[str | None, int, int]]:

@@ -2,6 +2,7 @@
 
 import time
 
+from tokenweir.accounting import prunings
 from tokenweir.accounting.facts import MILLION
 from tokenweir.accounting.posting import COLUMN, Posting, pages
 from tokenweir.accounting.revenue import Plans
@@ -38,18 +39,14 @@ def prune(store: Store, cutoff: int, *, dry_run: bool) -> int:
     count += _delete(store, f"{due} AND kind = 'outcome'", keep_owners=False)
     with store.writing() as session:
         session.execute("DELETE FROM ledger_totals WHERE events = 0")
-        session.executemany("INSERT INTO ledger_prunings VALUES (?)", [(cutoff,)])
+        prunings.record(session, cutoff)
     return count
 
 
-def copy_what_pruning_left(source: Store, target: Store) -> None:
-    """A target that has events of its own, as an archive does, keeps its fees from before the source was pruned."""
+def copy_traces(source: Store, target: Store) -> None:
+    """Those that pruning left of runs, for their outcomes."""
     with source.reading() as session:
-        cutoffs = list(session.execute("SELECT cutoff FROM ledger_prunings ORDER BY cutoff DESC LIMIT 1"))
         traces = list(map(tuple, session.execute("SELECT * FROM ledger_facts WHERE seq < 0")))
-    with target.writing() as session:
-        if not list(session.execute("SELECT 1 FROM ledger_events LIMIT 1")):
-            session.executemany("INSERT INTO ledger_prunings VALUES (?)", cutoffs)
     for page in pages(iter(traces)):
         with target.writing() as session:
             Posting(session).keep_owners(page)

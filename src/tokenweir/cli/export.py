@@ -30,6 +30,9 @@ def export(
     span = Range.parse(words or ["all"])
     selection = Selection.of(span.start, span.end, output.filters(where))
     with Ledger(defaults.ledger(ledger)) as opened:
-        sys.stdout.buffer.writelines(
-            getattr(formats, format)(listing.in_order(opened._store, selection, stand_alone=True))
-        )
+        entries = listing.in_order(opened._store, selection, stand_alone=True)
+        if format is Format.tip:
+            lines = formats.tip(entries)
+        else:
+            lines = getattr(formats, format)(entries, opened._pruned_before() if selection.is_everything else 0)
+        sys.stdout.buffer.writelines(lines)

@@ -2,15 +2,13 @@
 
 import sys
 from enum import StrEnum
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from tokenweir.accounting import imports, intake
+from tokenweir.accounting import imports
 from tokenweir.accounting.ledger import Ledger
-from tokenweir.accounting.posting import pages
 from tokenweir.cli import defaults, output
 
 _MOST_NAMED = 20
@@ -32,17 +30,16 @@ def import_file(
     """Add a file's rows to a ledger. Repeating it adds nothing. Exits with 1 if any row is refused."""
     if not file.is_file():
         raise ValueError(f"there is no file at {file}")
-    read = partial(imports.read, is_tip=None if format is None else format is Format.tip, ignore_unknown=ignore_unknown)
+    is_tip = None if format is None else format is Format.tip
     accepted = duplicates = refused = 0
     with (
         file.open("rb") as source,
         Ledger(defaults.ledger(ledger), create=True, prices=defaults.prices(prices)) as opened,
     ):
-        for page in pages(imports.rows_in(source)):
-            receipt = intake.take(opened, [row for _, row in page], read)
+        for receipt, numbers in imports.load(opened, source, is_tip=is_tip, ignore_unknown=ignore_unknown):
             for rejection in receipt.rejected[: max(_MOST_NAMED - refused, 0)]:
                 print(
-                    f"tokenweir: row {page[rejection.index][0]}: {output.printable(rejection.error)}", file=sys.stderr
+                    f"tokenweir: row {numbers[rejection.index]}: {output.printable(rejection.error)}", file=sys.stderr
                 )
             accepted, duplicates = accepted + receipt.accepted, duplicates + receipt.duplicates
             refused += len(receipt.rejected)
