@@ -75,3 +75,10 @@ def test_import_refuses_a_row_that_it_would_misread(tmp_path, text, complaint):
     assert (result.returncode, result.stdout[:7]) == (1, "0 added")
     assert complaint in result.stderr
     assert tokenweir("import", tmp_path / "rows", "--ignore-unknown").returncode == ("no field" not in complaint)
+
+
+def test_tip_says_what_it_leaves_out(tmp_path):
+    with Telemetry(ledger=tmp_path / "ledger") as telemetry:
+        telemetry.resolve("run", "resolved")
+    result = tokenweir("export", "--ledger", tmp_path / "ledger", "--format", "tip")
+    assert (result.stdout, "1 plans, outcomes and tool costs are left out" in result.stderr) == ("", True)

@@ -60,6 +60,7 @@ def test_shorter_buckets_follow_the_local_clock_with_no_gap_or_overlap(zone, nam
         at = day.timestamp()
         while at < day.timestamp() + 2 * 86_400:
             start, end = buckets.around(at)
-            clock = datetime.fromtimestamp(start)
-            assert (start, (clock.hour * 60 + clock.minute) % minutes, buckets.around(end - 1)) == (at, 0, (start, end))
+            first, last = (datetime.fromtimestamp(when) for when in (start, end - 1))
+            assert len({(clock.hour * 60 + clock.minute) // minutes for clock in (first, last)}) == 1
+            assert (start, buckets.around(end - 1)) == (at, (start, end))
             at = end

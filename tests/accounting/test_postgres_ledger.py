@@ -2,12 +2,15 @@
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import psycopg
 import pytest
 
 from tests.support.commands import assert_usage_error, python, tokenweir
+from tests.support.postgres import postgres as postgres_server
+from tests.support.postgres import standby_of
 from tokenweir import Ledger, LedgerError, UsageEvent
 from tokenweir.accounting.stores import postgres
 from tokenweir.accounting.stores.urls import without_login
@@ -76,6 +79,25 @@ def test_the_next_write_works_after_a_disconnection_or_a_time_as_a_standby(new_d
         assert ledger.report()[0]["calls"] == 2
         sql(url, "BEGIN READ WRITE; ALTER DATABASE THIS RESET ALL; COMMIT")
         assert ledger.add([UsageEvent()]) == 1
+
+
+def test_a_standby_gives_reports_and_a_writer_follows_its_promotion():
+    with ExitStack() as servers, ExitStack() as primary:
+        url = primary.enter_context(postgres_server())()
+        sql(url, "ALTER DATABASE THIS SET default_transaction_isolation = 'serializable'")
+        with Ledger(url) as ledger:
+            ledger.add([first := UsageEvent()])
+        standby = servers.enter_context(standby_of(url))
+        with Ledger(standby) as ledger:
+            assert ledger.report()[0]["calls"] == 1
+        with Ledger(f"{url},{standby.partition('host=')[2]}&target_session_attrs=read-write") as ledger:
+            assert ledger.add([first]) == 0
+            primary.close()
+            with pytest.raises(LedgerError):
+                ledger.add([second := UsageEvent()])
+            with psycopg.connect(standby, options="-c default_transaction_isolation=read\\ committed") as connection:
+                connection.execute("SELECT pg_promote()")
+            assert (ledger.add([first, second]), ledger.report()[0]["calls"]) == (1, 2)
 
 
 def test_a_writer_that_froze_in_mid_statement_stops_no_reader_and_loses_its_turn(new_database, monkeypatch):
@@ -148,3 +170,16 @@ def test_half_a_url_does_not_become_a_file_s_name(address):
     with pytest.raises(ValueError, match="postgresql://") as caught:
         Ledger(address, create=True)
     assert "s3cret" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["copy", "postgresql://al:S3cret@127.0.0.1:1/db", "--to", "other"],
+        ["report", f"postgresql://al:S3cret{'x' * 80}@127.0.0.1:1/db"],
+        ["report", "postgresql://127.0.0.1:1/db?user=al&password=S3cret"],
+    ],
+)
+def test_a_url_in_the_wrong_place_does_not_show_its_password(arguments):
+    assert_usage_error(result := tokenweir(*arguments), "***")
+    assert "s3cret" not in result.stderr.lower()

@@ -82,6 +82,14 @@ def test_bad_events_are_named_and_the_rest_stored_without_unknown_fields(collect
     assert not any(b"SECRET" in path.read_bytes() for path in tmp_path.iterdir())
 
 
+def test_an_event_too_deep_for_the_parser_is_rejected_alone(collector):
+    events = json.dumps({"events": [event("before["), event("deep", tags="HERE"), event("after")]})
+    body = events.replace('"HERE"', '[{"]":' * 20_000 + "0" + "}]" * 20_000)
+    receipt = collector.http.post("/v1/events/batch", content=body, headers=JSON).json()
+    (rejection,) = receipt["rejected"]
+    assert (receipt["accepted"], rejection["index"], "32 deep" in rejection["error"]) == (2, 1, True)
+
+
 def test_limits_are_refused_quickly(collector):
     def status(content, **headers):
         return collector.http.post("/v1/events/batch", content=content, headers=JSON | headers).status_code

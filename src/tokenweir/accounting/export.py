@@ -1,6 +1,6 @@
 """Entries as lines of text."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import msgspec
@@ -31,12 +31,18 @@ def csv(entries: Iterable[Entry], pruned_before: int = 0) -> Iterator[bytes]:
     return csv_lines((*_FIELDS, *COLUMNS, *common), ((_row(entry) | common).values() for entry in entries))
 
 
-def tip(entries: Iterable[Entry]) -> Iterator[bytes]:
+def tip(entries: Iterable[Entry], on_left_out: Callable[[int], None] | None = None) -> Iterator[bytes]:
+    """Only the calls. If there are other events, `on_left_out` is told in the end how many."""
+    others = 0
     for entry in entries:
         if entry.event.event_type == "request":
             row = tip_rows.to_row(entry.event)
             row["ext"]["tokenweir"] |= entry.figures()
             yield msgspec.json.encode(row) + b"\n"
+        else:
+            others += 1
+    if others and on_left_out:
+        on_left_out(others)
 
 
 def _row(entry: Entry) -> dict[str, Any]:

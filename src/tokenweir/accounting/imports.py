@@ -54,10 +54,7 @@ def json_rows(lines: Iterable[bytes]) -> Iterator[tuple[int, bytes]]:
             whole = bytearray(line)
             for _, rest in numbered:
                 whole += b"\n" + rest
-            try:
-                rows = outside_json.decode(bytes(whole), _RAWS) if line.startswith(b"[") else [whole]
-            except RecursionError:
-                raise ValueError(f"JSON may nest at most {outside_json.DEEPEST} deep") from None
+            rows = outside_json.decode(bytes(whole), _RAWS) if line.startswith(b"[") else [whole]
             yield from enumerate(map(bytes, rows), 1)
         else:
             yield number, line

@@ -15,6 +15,10 @@ _STRING = rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?'
 _STRINGS = re.compile(_STRING, re.DOTALL)
 _STRING_OR_NAN = re.compile(_STRING + rb"|(NaN|-?Infinity)", re.DOTALL)
 _ESCAPES = re.compile(rb"\\(?:ud[89ab]..\\ud[c-f]..|(ud[89a-f]..)|.)", re.DOTALL | re.IGNORECASE)
+_BRACKETS = re.compile(rb'(?:[^][{}"]++|%b)++|([\[{])|([]}])' % _STRING, re.DOTALL)
+_MOST_BRACKETS = 500_000
+"""With the stretches between them. Going through so many takes a fifth of a second."""
+_TOO_DEEP = f"JSON may nest at most {DEEPEST} deep"
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
 
@@ -36,9 +40,28 @@ def decode(text: bytes, decoder: Callable[[bytes], _T]) -> _T:
         return decoder(text)
     except msgspec.ValidationError:
         raise
-    except msgspec.DecodeError:
+    except (msgspec.DecodeError, RecursionError):
         text = _ESCAPES.sub(lambda found: b"\\" + found[0] if found[1] else found[0], text)
-        return decoder(_STRING_OR_NAN.sub(lambda found: b'"%b"' % found[1] if found[1] else found[0], text))
+        text = _STRING_OR_NAN.sub(lambda found: b'"%b"' % found[1] if found[1] else found[0], text)
+    try:
+        return decoder(text)
+    except RecursionError:
+        return decoder(_shallower(text))
+
+
+def _shallower(text: bytes) -> bytes:
+    """With what a parser could not descend into left empty. It stays deep enough for `check` to refuse its event."""
+    kept, start, depth = [], 0, 0
+    for count, found in enumerate(_BRACKETS.finditer(text)):
+        if count == _MOST_BRACKETS:
+            raise ValueError(_TOO_DEEP)
+        depth += bool(found[1]) - bool(found[2])
+        if found[1] and depth == 2 * DEEPEST:
+            kept.append(text[start : found.end()])
+            start = len(text)
+        elif found[2] and depth == 2 * DEEPEST - 1:
+            start = found.start()
+    return b"".join([*kept, text[start:]])
 
 
 def check(text: bytes) -> None:
@@ -49,7 +72,7 @@ def check(text: bytes) -> None:
     for _ in range(DEEPEST):
         brackets = brackets.replace(b"[]", b"")
     if b"[]" in brackets or b"[" * DEEPEST in brackets:
-        raise ValueError(f"JSON may nest at most {DEEPEST} deep")
+        raise ValueError(_TOO_DEEP)
 
 
 def check_count(text: bytes, most: int) -> None:

@@ -93,13 +93,17 @@ def _add_months(day: date, months: int) -> date:
 
 
 def _on_the_clock(at: int, length: int) -> tuple[int, int]:
-    """The nearest times around `at` when the local clock shows a multiple of `length`, also where it is changed."""
+    """The nearest times around `at` when the local clock shows a multiple of `length`, or is put forward past one."""
+
+    def is_mark(when: int) -> bool:
+        before, shown = (second + localtime(second).tm_gmtoff for second in (when - 1, when))
+        return not shown % length or shown // length > before // length
+
     offsets = {localtime(at + step * length).tm_gmtoff for step in (-2, 0, 2)}
     tries = [((at + offset) // length + step) * length - offset for offset in offsets for step in range(-2, 4)]
-    marks = tries if len(offsets) == 1 else [mark for mark in tries if not (mark + localtime(mark).tm_gmtoff) % length]
-    return max((mark for mark in marks if mark <= at), default=at), min(
-        (mark for mark in marks if mark > at), default=at + length
-    )
+    marks = tries if len(offsets) == 1 else list(filter(is_mark, tries))
+    start = max((mark for mark in marks if mark <= at), default=at)
+    return start, min((mark for mark in marks if mark > at), default=at + length)
 
 
 def _days_of(word: str, today: date) -> tuple[date, date]:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import sys
 
 from tokenweir.errors import TokenweirError
@@ -36,5 +37,16 @@ def _dispatch(arguments: list[str]) -> int | None:
 
 
 def _fail(message: str, code: int) -> int:
+    for argument in sys.argv[1:]:
+        message = _without_login(message, argument)
     print(f"tokenweir: {' '.join(message.split())}", file=sys.stderr)
     return code
+
+
+def _without_login(message: str, argument: str) -> str:
+    """A URL that is given in the wrong place gets quoted, perhaps cut short or in lower case."""
+    lead = re.search(r"://(?:[^:/]*:(?=[^?]*@)|.*?password=|[^:/]*:(?=.*@))", argument, re.DOTALL)
+    if lead is None:
+        return message
+    rest = r"\S*" + r"(?:\s\S*)?" * sum(map(str.isspace, argument))
+    return re.sub(f"({re.escape(lead[0])}){rest}", r"\1***", message, flags=re.IGNORECASE)

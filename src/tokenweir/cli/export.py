@@ -32,7 +32,14 @@ def export(
     with Ledger(defaults.ledger(ledger)) as opened:
         entries = listing.in_order(opened._store, selection, stand_alone=True)
         if format is Format.tip:
-            lines = formats.tip(entries)
+            lines = formats.tip(entries, _say_left_out)
         else:
             lines = getattr(formats, format)(entries, opened._pruned_before() if selection.is_everything else 0)
         sys.stdout.buffer.writelines(lines)
+
+
+def _say_left_out(count: int) -> None:
+    print(
+        f"tokenweir: TIP holds only calls, so {count:,} plans, outcomes and tool costs are left out; jsonl has them",
+        file=sys.stderr,
+    )

@@ -44,11 +44,8 @@ def routes(ledger: Ledger, access: Access) -> APIRouter:
         path: str, summary: str, takes: type | None, gives: type | None, handle: Callable[[bytes], object]
     ) -> None:
         async def endpoint(request: Request) -> Response:
-            try:
-                async with bodies.read(request) as body:
-                    reply = await anyio.to_thread.run_sync(lambda: handle(_within_limits(body())), limiter=threads)
-            except RecursionError:
-                raise HTTPException(400, f"JSON may nest at most {outside_json.DEEPEST} deep") from None
+            async with bodies.read(request) as body:
+                reply = await anyio.to_thread.run_sync(lambda: handle(_within_limits(body())), limiter=threads)
             return Response(msgspec.json.encode(reply), media_type="application/json")
 
         described = {"requestBody": _content(takes), "responses": {"200": _content(gives)}, "security": [{"key": []}]}

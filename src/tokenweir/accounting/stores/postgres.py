@@ -107,7 +107,9 @@ class PostgresStore:
             self._url, autocommit=True, prepare_threshold=None, client_encoding="UTF8", **options
         )
         try:
+            self._begin(connection, writes=False)  # The default may be serializable, which a standby refuses.
             found = self._version(connection)
+            connection.execute("COMMIT")
             if found < len(_MIGRATIONS) and (writes or self._create):
                 self._migrate(connection)
             elif not found:
