@@ -44,6 +44,15 @@ def test_percentiles_are_of_the_calls_that_have_a_time(ledger):
     assert found == {"a": [50, 95, 0, 95], "b": [None] * 4, None: [None] * 4}
 
 
+def test_a_range_may_end_anywhere_in_a_busy_hour(ledger):
+    names = ['["a"]', 'b"\\', "中\n"]
+    times = {APRIL + timedelta(minutes=minute): names[minute // 100] for minute in range(0, 240, 4)}
+    ledger.add(UsageEvent(request_started_at=at, customer_id=name) for at, name in times.items())
+    for end in (APRIL + timedelta(minutes=minute) for minute in range(50, 250, 10)):
+        found = {row["customer"]: row["calls"] for row in ledger.report(APRIL, end, group_by=["customer"])}
+        assert found == Counter(name for at, name in times.items() if at < end)
+
+
 def test_sums_by_customer_and_model_follow_every_change(ledger, monkeypatch):
     monkeypatch.setattr(pairs, "STEP_EVERY", 100)
     monkeypatch.setattr(pairs, "LONGEST_STEP", 70)

@@ -8,16 +8,15 @@ from typing import Self
 
 from msgspec.structs import asdict
 
-from tokenweir import _checks
 from tokenweir.accounting import listing, pairs, prunings, report, repricing, upkeep
 from tokenweir.accounting.entries import Entry, storable
 from tokenweir.accounting.facts import micros
 from tokenweir.accounting.fees import Subscriptions
-from tokenweir.accounting.periods import Buckets
 from tokenweir.accounting.posting import Posting, pages
+from tokenweir.accounting.report import Query
 from tokenweir.accounting.revenue import Plans
-from tokenweir.accounting.rows import Row
-from tokenweir.accounting.selection import Selection, check_names
+from tokenweir.accounting.rows import Line, Row
+from tokenweir.accounting.selection import Selection
 from tokenweir.accounting.stores import UnstorableError, open_store
 from tokenweir.pricing import price
 from tokenweir.providers.prices import Prices
@@ -88,16 +87,7 @@ class Ledger:
 
         `timing` adds percentiles of latency and wait. Raises `ValueError` for an unknown dimension or bucket.
         """
-        check_names(names := [group_by] if isinstance(group_by, str) else list(dict.fromkeys(group_by)))
-        query = report.Query(
-            selection=Selection.of(start, end, where),
-            buckets=None if sum_by is None else Buckets.parse(sum_by),
-            group_by=names,
-            top=None if top is None else _checks.whole(top, "top"),
-            timing=timing,
-        )
-        with self._store.reading() as session:
-            return report.run(session, self._store, self._subscriptions, query)
+        return self._rows(Query.of(Selection.of(start, end, where), group_by, sum_by, top, timing))
 
     def reprice(self, *, everything: bool = False, replace_own: bool = False, dry_run: bool = False) -> int:
         """Price the unpriced calls, or `everything`, by the prices now at hand. Returns how many changed, or would.
@@ -159,6 +149,14 @@ class Ledger:
                 added.refused[entries[0][0]] = str(error)
             for half in (entries[: len(entries) // 2], entries[len(entries) // 2 :]) if len(entries) > 1 else ():
                 self._post(half, added, keep_larger=keep_larger)
+
+    def _rows(self, query: Query) -> list[Row]:
+        keys = query.keys
+        return [line.row(keys) for line in self._lines(query)]
+
+    def _lines(self, query: Query) -> Iterator[Line]:
+        with self._store.reading() as session:
+            return report.run(session, self._store, self._subscriptions, query)
 
     def _pruned_before(self) -> int:
         with self._store.reading() as session:

@@ -37,7 +37,8 @@ def month_around(at: int) -> tuple[int, int]:
 
 
 def mark(session: Session) -> int:
-    return int(_sums(session, f"ledger_totals WHERE dimension = '{_NOTES}' AND value = 'mark'")[0])
+    query = f"SELECT events FROM ledger_totals WHERE dimension = '{_NOTES}' AND value = 'mark'"
+    return sum(events for (events,) in session.execute(query))
 
 
 def last_seq(session: Session) -> int:

@@ -1,23 +1,24 @@
 """The report engine, behind the command, the dashboard and `Ledger.report`.
 
-A span of time is covered by whole days and hours from the totals, or by months from the pairs, and only its ragged ends
-by facts. A query that neither can answer reads the facts throughout.
+A span of time is covered by whole days and hours from the totals, or by months from the pairs. Only at its ragged ends
+are facts added, or taken away. A query that neither can answer reads the facts throughout.
 """
 
 import functools
 import operator
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+from tokenweir import _checks
 from tokenweir.accounting import pairs, periods, prunings, rows
 from tokenweir.accounting.facts import MILLION
 from tokenweir.accounting.fees import Fees, Subscriptions
-from tokenweir.accounting.rows import Row
+from tokenweir.accounting.rows import Line
 from tokenweir.accounting.schema import DAY, HOUR, MEASURES, WITH_EVENTS
-from tokenweir.accounting.selection import FOREVER, Selection, Statement, facts_for
+from tokenweir.accounting.selection import FOREVER, Selection, Statement, check_names, facts_for
 from tokenweir.accounting.stores import Session, Store, marks
 from tokenweir.accounting.totals import TOTALLED, sums_in_use
 
@@ -39,6 +40,26 @@ class Query:
     group_by: Sequence[str]
     top: int | None
     timing: bool
+    has_fees: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        selection: Selection,
+        group_by: Sequence[str] = (),
+        sum_by: str | int | None = None,
+        top: int | None = None,
+        timing: bool = False,
+    ) -> Self:
+        """Raises `ValueError`."""
+        check_names(names := [group_by] if isinstance(group_by, str) else list(dict.fromkeys(group_by)))
+        buckets = None if sum_by is None else periods.Buckets.parse(sum_by)
+        return cls(selection, buckets, names, None if top is None else _checks.whole(top, "top"), timing)
+
+    @property
+    def keys(self) -> list[str]:
+        """The names of a row's labels."""
+        return [*["bucket"] * bool(self.buckets), *self.group_by]
 
 
 class _Piece(NamedTuple):
@@ -53,21 +74,17 @@ class _Piece(NamedTuple):
     sign: int = 1
 
 
-def run(session: Session, store: Store, subscriptions: Subscriptions, query: Query) -> list[Row]:
-    """Rows come in order of time, and then of cost."""
+def run(session: Session, store: Store, subscriptions: Subscriptions, query: Query) -> Iterator[Line]:
+    """In order of time, and then of cost. All is read at once, but each line is made only when it is asked for."""
     engine, found = _Engine(session, store, subscriptions, query), []
     for label, start, end in engine.spans():
         sums = engine.sums(start, end)
         if not sums and not query.group_by and label is None:
             sums[()] = _NOTHING
-        bucket: Row = {} if label is None else {"bucket": label}
-        times = engine.times(start, end) if query.timing else None
-        for key in sorted(sorted(sums), key=lambda key: rows.rank(sums[key]))[: query.top]:
-            labels = bucket | {name: value or None for name, value in zip(query.group_by, key, strict=False)}
-            found.append(row := rows.row(labels, sums[key]))
-            if times is not None:
-                row |= rows.percentiles(*times[key])
-    return found
+        bucket, times = () if label is None else (label,), engine.times(start, end) if query.timing else None
+        for _, key in sorted(zip(map(rows.rank, sums.values()), sums, strict=True))[: query.top]:
+            found.append((bucket + key, sums[key], None if times is None else rows.percentiles(*times[key])))
+    return (Line(labels, rows.figures(values), timed) for labels, values, timed in found)
 
 
 class _Engine:
@@ -79,7 +96,7 @@ class _Engine:
         if used <= {"model", "provider"}:
             self._totalled = "model"
         # A monthly fee belongs to a customer and to nothing else.
-        has_fees = all(name == "customer" or not value for name, value in where.items())
+        has_fees = query.has_fees and all(name == "customer" or not value for name, value in where.items())
         terms = subscriptions.terms(session, where.get("customer")) if has_fees else []
         now = round(time.time() * MILLION)
         self._fees = Fees(terms, max(prunings.cutoff(session), query.selection.start), min(now, query.selection.end))
@@ -137,26 +154,28 @@ class _Engine:
         query = "SELECT at FROM ledger_facts WHERE at >= ? ORDER BY at LIMIT 1"
         return next((int(at) for (at,) in self._session.execute(query, (since,))), FOREVER)
 
-    def _cover(self, start: int, end: int) -> Iterator[_Piece]:
-        def split(start: int, end: int, spans: tuple[int, ...]) -> Iterator[_Piece]:
-            if start >= end:
-                return
-            if not spans:
-                yield _Piece(start, end)
-                return
-            first, last = -(-start // spans[0]) * spans[0], end // spans[0] * spans[0]
-            if first >= last:
-                yield from split(start, end, spans[1:])
-                return
-            yield from split(start, first, spans[1:])
-            yield _Piece(first, last, self._totalled, spans[0])
-            yield from split(last, end, spans[1:])
-
+    def _cover(self, start: int, end: int) -> Iterable[_Piece]:
         if self._used == {"customer", "model"} and end - start > 7 * DAY and self._mark_of_pairs:
             return self._cover_by_months(start, end)
-        if self._totalled and self._first_fact(end) >= (day_end := -(-end // DAY) * DAY):
-            end = day_end  # Nothing has happened since, so the day's totals are right as they stand.
-        return split(start, end, (DAY, HOUR) if self._totalled else ())
+        if self._totalled is None:
+            return [_Piece(start, end)]
+        day_end, hour_end = (-(-end // span) * span for span in (DAY, HOUR))
+        if self._first_fact(end) >= day_end:  # Nothing has happened since, so the day's totals are right as they stand.
+            return _split(start, day_end, self._totalled)
+        if end - start > HOUR and end < hour_end and self._has_most_of_its_hour(end, hour_end):
+            return [*_split(start, hour_end, self._totalled), _Piece(end, hour_end, sign=-1)]
+        return _split(start, end, self._totalled)
+
+    def _has_most_of_its_hour(self, end: int, hour_end: int) -> bool:
+        """As a range up to now does, while events pour in."""
+        query = "SELECT count(*) FROM ledger_facts WHERE at >= ? AND at < ?"
+        ((later,),) = self._session.execute(query, (end, hour_end))
+        return bool(2 * later < self._events_in_hours(hour_end - HOUR, hour_end))
+
+    def _events_in_hours(self, start: int, end: int) -> int:
+        hours = f"ledger_totals WHERE dimension = 'model' AND span = {HOUR} AND at >= ? AND at < ?"
+        ((count,),) = self._session.execute(f"SELECT sum(events) FROM {hours}", (start, end))
+        return int(count or 0)
 
     @functools.cached_property
     def _mark_of_pairs(self) -> int:
@@ -178,24 +197,21 @@ class _Engine:
         """The turn of a month that has the fewest events between it and `at`."""
         if at not in _CALENDAR:
             return at
-        query = (
-            f"SELECT sum(events) FROM ledger_totals WHERE dimension = 'model' AND span = {HOUR} AND at >= ? AND at < ?"
-        )
         start, end = pairs.month_around(at)
-        before, after = (next(iter(self._session.execute(query, edges)))[0] or 0 for edges in ((start, at), (at, end)))
+        before, after = self._events_in_hours(start, at), self._events_in_hours(at, end)
         return start if (before, at - start) < (after, end - at) else end
 
     def _costliest(self, start: int, end: int) -> list[str]:
         """Ranking runs on two sums first is several times quicker than taking all the sums of every run."""
         order = f"ORDER BY 2 DESC, 3 DESC, 1 LIMIT {self._query.top}"
-        ranked = self._select("sum(cost_micros), sum(total_tokens)", _Piece(start, end), None, order)
+        ranked = self._select(["sum(cost_micros)", "sum(total_tokens)"], _Piece(start, end), None, order)
         return [row[0] for row in ranked] or [""]
 
-    def _select(self, sums: str, piece: _Piece, runs: list[str] | None, order: str = "") -> list[Any]:
+    def _select(self, sums: Sequence[str], piece: _Piece, runs: list[str] | None, order: str = "") -> list[Any]:
         names, is_pair = self._query.group_by, piece.dimension == pairs.DIMENSION
         renamed = {"customer": "value", "model": "provider"} if is_pair else {piece.dimension or "": "value"}
         statement = Statement(self._store, renamed)
-        selected = ", ".join([*map(statement.column, names), sums])
+        selected = [*map(statement.column, names), *sums]
         selection = Selection(piece.start, piece.end, self._query.selection.where)
         conditions = [statement.conditions(selection, "at" if piece.after is None else "at + 0")]
         if piece.dimension:
@@ -207,8 +223,23 @@ class _Engine:
             statement.parameters += runs
         source = "ledger_totals" if piece.dimension else facts_for(self._used)
         grouping = f"GROUP BY {', '.join(str(number + 1) for number in range(len(names)))}" if names else ""
-        query = f"SELECT {selected} FROM {source} WHERE {' AND '.join(conditions)} {grouping} {order}"
-        return list(self._session.execute(query, statement.parameters))
+        query = f"SELECT {', '.join(selected)} FROM {source} WHERE {' AND '.join(conditions)} {grouping} {order}"
+        return list(self._session.table(query, statement.parameters, len(selected)))
+
+
+def _split(start: int, end: int, dimension: str, spans: tuple[int, ...] = (DAY, HOUR)) -> Iterator[_Piece]:
+    if start >= end:
+        return
+    if not spans:
+        yield _Piece(start, end)
+        return
+    first, last = -(-start // spans[0]) * spans[0], end // spans[0] * spans[0]
+    if first >= last:
+        yield from _split(start, end, dimension, spans[1:])
+        return
+    yield from _split(start, first, dimension, spans[1:])
+    yield _Piece(first, last, dimension, spans[0])
+    yield from _split(last, end, dimension, spans[1:])
 
 
 def _add(sums: Sums, key: Key, values: Sequence[int]) -> None:

@@ -1,8 +1,12 @@
 """A report's row, from the sums of its measures."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 from math import ceil
 from typing import Any
+
+import msgspec
+from msgspec.structs import asdict
 
 from tokenweir.accounting.facts import MILLION, dollars
 from tokenweir.accounting.schema import MEASURES
@@ -13,17 +17,58 @@ TIMED = ("latency_ms", "wait_ms")
 _TOKENS, _COST = MEASURES.index("total_tokens"), MEASURES.index("cost_micros")
 
 
+class Figures(msgspec.Struct, array_like=True, gc=False):
+    """docs/reports.md describes each."""
+
+    calls: int
+    errors: int
+    rate_limited: int
+    input_tokens: int
+    output_tokens: int
+    total_tokens: int
+    cached_input_tokens: int
+    cache_write_tokens: int
+    reasoning_tokens: int
+    cost_usd: Decimal | None
+    revenue_usd: Decimal
+    margin_usd: Decimal | None
+    margin_percent: float | None
+    unpriced_calls: int
+    estimated_calls: int
+    resolved_runs: int
+    wait_seconds: float
+    reserved_tokens: int
+    reserved_tokens_used: int
+    cache_savings_tokens: int
+    compression_savings_tokens: int
+    cache_savings_usd: Decimal
+    compression_savings_usd: Decimal
+
+
+class Line(msgspec.Struct, gc=False):
+    """A row before it is a dict, which a long CSV is quicker without."""
+
+    labels: tuple[str, ...]
+    """Its bucket, if any, and its groups. An empty one stands for none."""
+    figures: Figures
+    times: Row | None
+
+    def row(self, keys: Sequence[str]) -> Row:
+        labels = {name: value or None for name, value in zip(keys, self.labels, strict=True)}
+        return labels | asdict(self.figures) | (self.times or {})
+
+
 def columns(*, timing: bool = False) -> list[str]:
     """Those that every row has."""
-    return [*row({}, [0] * len(MEASURES)), *(percentiles([], []) if timing else ())]
+    return [*Figures.__struct_fields__, *(percentiles([], []) if timing else ())]
 
 
-def rank(sums: Sequence[int]) -> tuple[int, int]:
-    """The costliest come first."""
-    return -sums[_COST] * MILLION - sums[_COST + 1], -sums[_TOKENS]
+def rank(sums: Sequence[int]) -> int:
+    """The costliest come first, and then those with the most tokens. One number sorts quicker than two."""
+    return -((sums[_COST] * MILLION + sums[_COST + 1] << 128) + sums[_TOKENS])
 
 
-def row(labels: Row, sums: Sequence[int]) -> Row:
+def figures(sums: Sequence[int]) -> Figures:
     (
         _, calls, errors, rate_limited, unpriced, estimated, resolved,
         tokens_in, tokens_out, tokens, cached, written, reasoning,
@@ -33,32 +78,14 @@ def row(labels: Row, sums: Sequence[int]) -> Row:
     ) = sums  # fmt: skip
     cost, revenue = cost_micros * MILLION + cost_picos, revenue_micros * MILLION + revenue_picos
     is_unknown, spent = unpriced and not cost, dollars(cost)
-    return {
-        **labels,
-        "calls": calls,
-        "errors": errors,
-        "rate_limited": rate_limited,
-        "input_tokens": tokens_in,
-        "output_tokens": tokens_out,
-        "total_tokens": tokens,
-        "cached_input_tokens": cached,
-        "cache_write_tokens": written,
-        "reasoning_tokens": reasoning,
-        "cost_usd": None if is_unknown else spent,
-        "revenue_usd": dollars(revenue),
-        "margin_usd": None if is_unknown else dollars(revenue - cost) if revenue or not cost else spent.copy_negate(),
-        "margin_percent": None if is_unknown or not revenue else round((revenue - cost) * 100 / revenue, 2),
-        "unpriced_calls": unpriced,
-        "estimated_calls": estimated,
-        "resolved_runs": resolved,
-        "wait_seconds": waited / MILLION,
-        "reserved_tokens": reserved,
-        "reserved_tokens_used": reserved_used,
-        "cache_savings_tokens": cache_saved,
-        "compression_savings_tokens": compression_saved,
-        "cache_savings_usd": dollars(cache_saved_micros * MILLION),
-        "compression_savings_usd": dollars(compression_saved_micros * MILLION),
-    }
+    margin = None if is_unknown else dollars(revenue - cost) if revenue or not cost else spent.copy_negate()
+    percent = None if is_unknown or not revenue else round((revenue - cost) * 100 / revenue, 2)
+    return Figures(
+        calls, errors, rate_limited, tokens_in, tokens_out, tokens, cached, written, reasoning,
+        None if is_unknown else spent, dollars(revenue), margin, percent,
+        unpriced, estimated, resolved, waited / MILLION, reserved, reserved_used, cache_saved, compression_saved,
+        dollars(cache_saved_micros * MILLION), dollars(compression_saved_micros * MILLION),
+    )  # fmt: skip
 
 
 def percentiles(latencies: list[float], waits: list[float]) -> Row:

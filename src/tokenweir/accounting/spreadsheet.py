@@ -4,12 +4,15 @@ import csv
 import functools
 import io
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from decimal import Decimal
 from itertools import chain
 
 import msgspec
+from msgspec.structs import astuple
+
+from tokenweir.accounting.rows import Line
 
 _RISKY = re.compile(r"'*([\t\r\n]|\s*[=+\-@])")
 """Also what looks like a cell that was made safe, so that `text_of` can tell."""
@@ -20,15 +23,16 @@ def csv_lines(header: Sequence[str], rows: Iterable[Iterable[object]]) -> Iterat
     return map(_line, chain([header], rows))
 
 
-def report_lines(header: Sequence[str], labels: int, rows: Iterable[Mapping[str, object]]) -> Iterator[bytes]:
-    """As `csv_lines`, for rows with only numbers after their first `labels` cells, which JSON writes far quicker."""
+def report_lines(header: Sequence[str], lines: Iterable[Line]) -> Iterator[bytes]:
+    """As `csv_lines`. All but the labels are numbers, which JSON writes far quicker."""
     yield _line(header)
-    lead = functools.cache(lambda label: _line((label, None))[:-1])
-    for row in rows:
-        cells = list(row.values())
-        numbers = _encode_numbers(cells[labels:])[1:-1].replace(b"null", b"") + b"\n"
-        has_exponent = b"e" in numbers.lower()
-        yield b"".join(map(lead, cells[:labels])) + (_line(cells[labels:]) if has_exponent else numbers)
+    lead = functools.cache(lambda label: _line((label or None, None))[:-1])
+    for line in lines:
+        cells = [*astuple(line.figures), *line.times.values()] if line.times else line.figures
+        numbers = _encode_numbers(cells)[1:-1].replace(b"null", b"")
+        if b"E" in numbers or b"e" in numbers:
+            numbers = _line(cells if isinstance(cells, list) else astuple(cells))[:-1]
+        yield b"%b%b\n" % (b"".join(map(lead, line.labels)), numbers)
 
 
 def text_of(cell: str) -> str:

@@ -18,12 +18,10 @@ OR_ADD = "ON CONFLICT (dimension, span, at, value, provider) DO UPDATE SET " + "
 ADD = f"INSERT INTO ledger_totals VALUES ({', '.join('?' * (5 + len(MEASURES)))}) {OR_ADD}"
 
 
-def sums_in_use(session: Session) -> str:
+def sums_in_use(session: Session) -> list[str]:
     """`SUMS`, with a plain 0 for each measure that no event has. Most ledgers have half, so this halves a report."""
     (row,) = session.execute(f"SELECT {SUMS} FROM ledger_totals WHERE dimension = 'model' AND span = {DAY}")
-    return ", ".join(
-        f"sum({name})" if total or name == "events" else "0" for name, total in zip(MEASURES, row, strict=True)
-    )
+    return [f"sum({name})" if total or name == "events" else "0" for name, total in zip(MEASURES, row, strict=True)]
 
 
 def changes(rows: Sequence[Fact]) -> list[tuple[Any, ...]]:

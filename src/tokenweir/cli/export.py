@@ -35,7 +35,7 @@ def export(
             lines = formats.tip(entries, _say_left_out)
         else:
             lines = getattr(formats, format)(entries, opened._pruned_before() if selection.is_everything else 0)
-        sys.stdout.buffer.writelines(lines)
+        output.write_lines(lines)
 
 
 def _say_left_out(count: int) -> None:

@@ -1,8 +1,9 @@
 """Rows as a table with bars on a terminal, as CSV in a pipe, or as JSON."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from enum import StrEnum
+from itertools import islice
 from operator import itemgetter
 from typing import Annotated, Any, NamedTuple
 
@@ -37,6 +38,7 @@ LedgerOption = Annotated[
 WhereOption = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Such as customer=acme.")]
 PricesOption = Annotated[str | None, typer.Option("--prices", metavar="FILE", help="Your own prices, in TOML.")]
 
+_LINES_AT_ONCE = 256
 _BAR = 12
 _EIGHTHS = " ▏▎▍▌▋▊▉"
 
@@ -75,8 +77,14 @@ def write_json(document: Row) -> None:
     sys.stdout.buffer.write(msgspec.json.format(display.as_json(document)) + b"\n")
 
 
+def write_lines(lines: Iterator[bytes]) -> None:
+    """Many at a time, since with PYTHONUNBUFFERED each write is a system call."""
+    while some := b"".join(islice(lines, _LINES_AT_ONCE)):
+        sys.stdout.buffer.write(some)
+
+
 def write_csv(names: Sequence[str], rows: Sequence[Row]) -> None:
-    sys.stdout.buffer.writelines(csv_lines(names, map(itemgetter(*names), rows)))
+    write_lines(csv_lines(names, map(itemgetter(*names), rows)))
 
 
 def write_table(keys: Sequence[str], columns: Sequence[Column], rows: Sequence[Row], total: Row, bar: str) -> None:

@@ -2,6 +2,7 @@
 
 import gc
 import sys
+import time
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -10,8 +11,10 @@ import typer
 from tokenweir.accounting import display
 from tokenweir.accounting.ledger import Ledger
 from tokenweir.accounting.periods import Buckets, Range
+from tokenweir.accounting.report import Query
 from tokenweir.accounting.rows import columns
 from tokenweir.accounting.schema import GROUPS
+from tokenweir.accounting.selection import Selection
 from tokenweir.accounting.spreadsheet import report_lines
 from tokenweir.cli import defaults, output
 from tokenweir.cli.output import Column, Format, Row
@@ -19,7 +22,7 @@ from tokenweir.cli.output import Column, Format, Row
 _PERIODS = ("hour", "day", "week", "month")
 _TIMES = {"latency": "latency_p50_ms", "p95": "latency_p95_ms", "wait": "wait_p50_ms", "wait p95": "wait_p95_ms"}
 _WASTEFUL = 0.5
-_SLOW_EVENTS = 200_000
+_SLOW_SECONDS, _SLOW_EVENTS = 1, 200_000
 
 
 def report(
@@ -48,22 +51,24 @@ def report(
     sum_by = next(iter(periods), None)
     names = list(dict.fromkeys(name for name in names if name not in (*_PERIODS, "none")))
     filters = output.filters(where)
-    buckets = None if sum_by is None else Buckets.parse(sum_by)
-    format = output.choose(format)
+    query = Query.of(Selection.of(span.start, span.end, filters), names, sum_by, top, timing)
+    format, keys = output.choose(format), query.keys
     gc.disable()  # Rows hold no cycles, and looking for some takes a fifth of a long report's time.
     defaults.warn_of_waiting(defaults.ledger(ledger))
     with Ledger(defaults.ledger(ledger)) as opened:
-        rows = opened.report(span.start, span.end, group_by=names, sum_by=sum_by, where=filters, top=top, timing=timing)
-        (total,) = [{}] if format is Format.csv else opened.report(span.start, span.end, where=filters, timing=timing)
-        if {*names, *filters} == {"customer", "model"} and opened._unsummed() > _SLOW_EVENTS:
+        started, lines = time.monotonic(), opened._lines(query)
+        is_slow = time.monotonic() - started > _SLOW_SECONDS
+        if is_slow and {*names, *filters} == {"customer", "model"} and opened._unsummed() > _SLOW_EVENTS:
             print("tokenweir: run `tokenweir optimize` once, and this report will be quicker", file=sys.stderr)
+        if format is Format.csv:
+            output.write_lines(report_lines([*keys, *columns(timing=timing)], lines))
+            return
+        (total,) = opened.report(span.start, span.end, where=filters, timing=timing)
 
-    keys = ["bucket"] * bool(buckets) + names
+    rows = [line.row(keys) for line in lines]
     if format is Format.json:
         document = {"group_by": names, "where": filters, "rows": rows, "total": total, "notes": _notes(names, rows)}
-        output.write_json(output.envelope(span, buckets) | document)
-    elif format is Format.csv:
-        sys.stdout.buffer.writelines(report_lines([*keys, *columns(timing=timing)], len(keys), rows))
+        output.write_json(output.envelope(span, query.buckets) | document)
     elif rows:
         output.write_table(keys, _columns(total), rows, total, "cost_usd" if total["cost_usd"] else "total_tokens")
         for line in (*_notes(names, rows), *_advice(total)):

@@ -11,6 +11,7 @@ from fastapi.responses import HTMLResponse
 
 from tokenweir.accounting import display, listing
 from tokenweir.accounting.ledger import Ledger
+from tokenweir.accounting.report import Query
 from tokenweir.accounting.rows import columns
 from tokenweir.accounting.schema import GROUPS
 from tokenweir.accounting.spreadsheet import report_lines
@@ -88,25 +89,21 @@ def routes(ledger: Ledger, access: Access, live: Live, is_sample: bool) -> APIRo
     fragment("quotas", live.quotas)
     fragment("budgets", live.budgets)
 
-    def rows(
-        request: Request, group_by: str, sum_by: str | None, timing: bool
-    ) -> tuple[list[str], list[dict[str, Any]]]:
-        names = list(dict.fromkeys(filter(None, group_by.split(","))))
-        found = View.of(request.query_params.multi_items()).report(ledger, *names, sum_by=sum_by or None, timing=timing)
-        return [*["bucket"] * bool(sum_by), *names, *columns(timing=timing)], found
+    def asked(request: Request, group_by: str, sum_by: str | None, timing: bool) -> Query:
+        selection = View.of(request.query_params.multi_items()).selection
+        return Query.of(selection, list(filter(None, group_by.split(","))), sum_by or None, timing=timing)
 
     @router.get("/v1/report", openapi_extra={"security": [{"key": []}]})
     def report(request: Request, group_by: str = "", sum_by: str | None = None, timing: bool = False) -> Response:
         """Rows as from `tokenweir report`. It takes `range`, or `from` and `to`, and any dimension as a filter."""
-        return Response(
-            display.as_json({"rows": rows(request, group_by, sum_by, timing)[1]}), media_type="application/json"
-        )
+        rows = ledger._rows(asked(request, group_by, sum_by, timing))
+        return Response(display.as_json({"rows": rows}), media_type="application/json")
 
     @router.get("/v1/report.csv", openapi_extra={"security": [{"key": []}]})
     def report_csv(request: Request, group_by: str = "", sum_by: str | None = None, timing: bool = False) -> Response:
         """The same rows, as CSV."""
-        names, found = rows(request, group_by, sum_by, timing)
-        body = b"".join(report_lines(names, names.index("calls"), found))
+        query = asked(request, group_by, sum_by, timing)
+        body = b"".join(report_lines([*query.keys, *columns(timing=timing)], ledger._lines(query)))
         return Response(
             body, headers={"content-disposition": 'attachment; filename="tokenweir.csv"'}, media_type="text/csv"
         )

@@ -37,21 +37,21 @@ class Bar:
 
 
 def facts(view: View, ledger: Ledger) -> dict[str, Any]:
-    (total,), models = view.report(ledger), view.report(ledger, "model")
-    customers, is_empty = view.report(ledger, "customer"), not models
+    (total,), models = view.report(ledger), view.costs(ledger, "model")
+    customers = view.report(ledger, "customer")
     models = [row for row in models if row["model"] or row["calls"]]
     stacked = [row["model"] for row in models if row["model"] and row["cost_usd"]][:_STACKED]
     period, bars = _bars(view, ledger, stacked)
     return {
         "total": total,
-        "is_empty": is_empty,
-        "is_new": is_empty and not ledger.report(group_by=["model"], top=1),
+        "is_empty": not customers,
+        "is_new": not customers and not ledger.report(group_by=["model"], top=1),
         "period": period,
         "bars": bars,
         "stacked": [*stacked, *[None] * any(bar.costs.get(None) for bar in bars)],
         "tops": {
             "model": models[:_TOP],
-            "feature": [row for row in view.report(ledger, "feature", top=_TOP) if row["calls"]],
+            "feature": [row for row in view.costs(ledger, "feature", top=_TOP) if row["calls"]],
             "customer": customers[:_TOP],
         },
         "table": _table(view, ledger, customers),
@@ -87,7 +87,7 @@ def _bars(view: View, ledger: Ledger, stacked: list[str]) -> tuple[str, list[Bar
     while at < end.timestamp() and len(bars) < _MOST_BARS:
         begins, at = buckets.around(at)
         bars[label(begins)] = Bar(label(begins))
-    for row in view.report(ledger, "model", sum_by=period):
+    for row in view.costs(ledger, "model", buckets=buckets):
         bar, model = (
             bars.setdefault(row["bucket"], Bar(row["bucket"])),
             row["model"] if row["model"] in stacked else None,

@@ -7,7 +7,8 @@ from typing import Any, Self
 from urllib.parse import urlencode
 
 from tokenweir.accounting.ledger import Ledger
-from tokenweir.accounting.periods import Range
+from tokenweir.accounting.periods import Buckets, Range
+from tokenweir.accounting.report import Query
 from tokenweir.accounting.rows import Row
 from tokenweir.accounting.selection import Selection, check_names
 
@@ -58,3 +59,7 @@ class View:
 
     def report(self, ledger: Ledger, *group_by: str, **options: Any) -> list[Row]:
         return ledger.report(self.span.start, self.span.end, group_by=group_by, where=self.where, **options)
+
+    def costs(self, ledger: Ledger, name: str, *, buckets: Buckets | None = None, top: int | None = None) -> list[Row]:
+        """A report that is spared working out the monthly fees."""
+        return ledger._rows(Query(self.selection, buckets, [name], top, timing=False, has_fees=False))

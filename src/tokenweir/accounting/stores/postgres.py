@@ -154,7 +154,7 @@ def _session_on(connection: Any) -> Session:
     return session if encoding in ("UTF8", "SQL_ASCII", None) else _NarrowSession(session, encoding)
 
 
-class _Session:
+class _Session(Session):
     def __init__(self, connection: Any) -> None:
         self._connection = connection
 
@@ -173,7 +173,7 @@ class _Session:
             return cursor.executemany(statement.replace("?", "%s"), list(rows))
 
 
-class _NarrowSession:
+class _NarrowSession(Session):
     """For a database in an encoding such as LATIN1. A character that it lacks is stored as `&#20013;`."""
 
     def __init__(self, session: Session, encoding: str) -> None:

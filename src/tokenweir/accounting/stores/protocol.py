@@ -22,6 +22,10 @@ class Session(Protocol):
 
     def executemany(self, statement: str, rows: Iterable[Sequence[Any]], /) -> object: ...
 
+    def table(self, query: str, parameters: Sequence[Any], width: int, /) -> Iterable[Any]:
+        """As `execute`, but quicker for many rows, of `width` texts and whole numbers. They come in any order."""
+        return self.execute(query, parameters)
+
 
 class Store(Protocol):
     tag: str

@@ -2,9 +2,12 @@
 
 import os
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+import msgspec
 
 from tokenweir import _sqlite
 from tokenweir._sqlite_file import SharedFile
@@ -13,6 +16,7 @@ from tokenweir.accounting.stores.protocol import APPLICATION_ID, PATIENCE, Sessi
 from tokenweir.errors import LedgerError
 
 _MIGRATIONS = migrations(key="INTEGER", blob="BLOB", json="TEXT", clustered="WITHOUT ROWID")
+_decode_rows = msgspec.json.Decoder(list[tuple[Any, ...]]).decode
 _CACHE = "PRAGMA cache_size = -16000"
 
 
@@ -39,7 +43,7 @@ class SqliteStore:
                 with _sqlite.patiently(database, PATIENCE, _begin_reading) as connection:
                     if not _sqlite.version_of(connection, self._name, APPLICATION_ID, _MIGRATIONS):
                         raise LedgerError(f"there is no ledger at {self._path}")
-                    yield connection
+                    yield _Session(connection)
             if before and before != _state(self._path):
                 raise LedgerError(f"{self._name} changed while it was read, in a folder that is read-only; try again")
 
@@ -48,7 +52,7 @@ class SqliteStore:
         with self._explained():
             self._let_go_if_replaced()
             with _sqlite.patiently(self._writer, PATIENCE, _sqlite.transaction) as connection:
-                yield connection
+                yield _Session(connection)
             if self._let_go_if_replaced():
                 raise LedgerError(f"{self._name} was deleted or replaced while it was written to")
 
@@ -104,6 +108,24 @@ class SqliteStore:
         connection = _sqlite.connect(self._path, busy_seconds=_sqlite.SHORT_WAIT, create=False, mode=mode)
         connection.execute("PRAGMA query_only = ON")
         return connection
+
+
+class _Session(Session):
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def execute(self, statement: str, parameters: Sequence[Any] = (), /) -> Iterable[Any]:
+        return self._connection.execute(statement, parameters)
+
+    def table(self, query: str, parameters: Sequence[Any], width: int, /) -> list[Any]:
+        """As one value: Python gives up the interpreter for each row, and a busy collector is slow to return it."""
+        names = ", ".join(f"c{number}" for number in range(width))
+        as_json = f"CAST(json_group_array(json_array({names})) AS BLOB)"
+        ((text,),) = self.execute(f"WITH found({names}) AS ({query}) SELECT {as_json} FROM found", parameters)
+        return _decode_rows(text)
+
+    def executemany(self, statement: str, rows: Iterable[Sequence[Any]], /) -> object:
+        return self._connection.executemany(statement, rows)
 
 
 def _state(path: Path) -> tuple[int, ...]:
