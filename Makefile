@@ -6,13 +6,18 @@ TRACE ?= $(DATA)/azure-llm-trace-2023-conv.csv
 HEADERS ?= $(DATA)/limit-headers.jsonl.gz
 SECONDS ?= 60
 
-.PHONY: demo test test-simulation simulate test-browser test-install test-frameworks lint format bench
+.PHONY: demo test test-faults test-simulation simulate test-browser test-install test-frameworks lint format bench
 
 demo: $(VENV)/.demo
 	@$(BIN)/python examples/demo.py
 
+# Tests start hundreds of processes, and where bytecode is not written each would compile the package.
 test: lint
-	$(BIN)/pytest -q -n 3 --dist worksteal -m "not browser and not install and not frameworks" --ignore tests/simulation
+	$(BIN)/python -m compileall -q src
+	$(BIN)/pytest -q -n 3 --dist worksteal -m "not browser and not install and not frameworks" --ignore tests/simulation --ignore tests/faults
+
+test-faults: $(VENV)/.dev
+	$(BIN)/pytest -q -n 3 --dist worksteal tests/faults
 
 test-simulation: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 tests/simulation
@@ -45,6 +50,7 @@ format: $(VENV)/.dev
 
 # token-throttle is measured too when PYTHON is 3.12 or newer, and ccusage when CCUSAGE is its path.
 bench: $(VENV)/.bench
+	$(BIN)/python -m compileall -q src
 	$(BIN)/python -m benchmarks.limiter
 	$(BIN)/python -m benchmarks.crowd
 	$(BIN)/python -m benchmarks.operations

@@ -1,3 +1,4 @@
+import gc
 import os
 import uuid
 from pathlib import Path
@@ -109,3 +110,8 @@ async def local(front):
     """The same on memory alone, for behaviour in which the backend plays no part."""
     async with Fleet(front, "memory") as fleet:
         yield fleet
+
+
+def pytest_collection_finish():
+    """The SDKs leave millions of objects, which every full collection of garbage would go through."""
+    gc.freeze()
