@@ -4,7 +4,7 @@ import json
 import random
 from collections import Counter
 from datetime import UTC, datetime, timedelta
-from decimal import Decimal
+from decimal import Decimal, localcontext
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -13,6 +13,7 @@ from tests.support import logs
 from tests.support.commands import assert_usage_error, on_terminal, tokenweir
 from tokenweir import Ledger, PricingPlan, UsageEvent
 from tokenweir.accounting import pairs
+from tokenweir.accounting.facts import dollars
 from tokenweir.cli.upkeep import catch_up
 
 APRIL = datetime(2026, 4, 1, tzinfo=UTC)
@@ -174,3 +175,18 @@ def test_optimize_shows_progress_and_goes_on_where_it_was_cut_off(tmp_path, monk
         catch_up(ledger)
         assert (ledger._unsummed(), ledger.report(group_by=["customer", "model"])[0]["calls"]) == (0, 100)
     assert [line.split()[4] for line in capsys.readouterr().err.splitlines()] == ["33%", "67%", "100%"]
+
+
+@pytest.mark.parametrize(
+    ("picos", "written"),
+    [
+        (0, "0.00"),
+        (10**14, "100.00"),
+        (-25 * 10**11, "-2.50"),
+        (1, "0.000000000001"),
+        (10**32 + 1, f"{10**20}.000000000001"),
+    ],
+)
+def test_money_has_whole_cents_and_no_other_trailing_zeros(picos, written):
+    with localcontext(prec=3):
+        assert f"{dollars(picos):f}" == written

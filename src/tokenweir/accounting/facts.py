@@ -2,7 +2,7 @@
 
 import hashlib
 from datetime import UTC, datetime, timedelta
-from decimal import Decimal
+from decimal import Context, Decimal
 from typing import Any
 
 import msgspec
@@ -22,6 +22,9 @@ _MOST_RESERVED = 10**12
 _LONGEST_NAME = 1_300
 """In bytes. Two must fit an entry of a PostgreSQL index, which has 2,704."""
 _NO_DOLLARS = Decimal("0.00")
+_PICOS_A_DOLLAR = Decimal("10000000000E2")
+"""An exact quotient by this keeps two decimal places, and more only where it needs them."""
+_divide = Context(prec=50).divide
 
 
 def micros(when: datetime) -> int:
@@ -34,10 +37,7 @@ def moment(micros: int) -> datetime:
 
 def dollars(picodollars: int) -> Decimal:
     """With at least whole cents, and no other trailing zeros."""
-    if not picodollars:
-        return _NO_DOLLARS
-    digits = f"{picodollars:014d}"
-    return Decimal(f"{digits[:-12]}.{digits[-12:-10]}{digits[-10:].rstrip('0')}")
+    return _divide(picodollars, _PICOS_A_DOLLAR) if picodollars else _NO_DOLLARS
 
 
 def as_key(name: str | None) -> str:
