@@ -81,4 +81,4 @@ def test_tip_says_what_it_leaves_out(tmp_path):
     with Telemetry(ledger=tmp_path / "ledger") as telemetry:
         telemetry.resolve("run", "resolved")
     result = tokenweir("export", "--ledger", tmp_path / "ledger", "--format", "tip")
-    assert (result.stdout, "1 plans, outcomes and tool costs are left out" in result.stderr) == ("", True)
+    assert (result.stdout, "tool costs left out: 1" in result.stderr) == ("", True)

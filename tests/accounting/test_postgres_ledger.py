@@ -175,6 +175,7 @@ def test_half_a_url_does_not_become_a_file_s_name(address):
 @pytest.mark.parametrize(
     "arguments",
     [
+        ["import", "postgresql://al:S3cret@127.0.0.1:1/db"],
         ["copy", "postgresql://al:S3cret@127.0.0.1:1/db", "--to", "other"],
         ["report", f"postgresql://al:S3cret{'x' * 80}@127.0.0.1:1/db"],
         ["report", "postgresql://127.0.0.1:1/db?user=al&password=S3cret"],

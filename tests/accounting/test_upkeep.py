@@ -50,14 +50,15 @@ def test_fees_go_with_their_calls_in_whatever_order_ledgers_are_merged(move, new
     with ExitStack() as stack:
         live, archive, fresh, late = (stack.enter_context(Ledger(new_ledger_address(), create=True)) for _ in range(4))
         live.add([plan("flat", 3_100), call(), call(at=JULY)])
-        late.add([call()])
+        late.add([replace(plan("per_unit", 1), customer_id="other"), call(customer="other")])
+        fresh.add([UsageEvent()])
         move(live, archive)
         live.prune(JULY)
         move(live, archive)
         move(live, fresh)
         assert [earned(one)["acme"] for one in (archive, live, fresh)] == [187, 1, 1]
-        move(late, fresh)
-        assert earned(fresh)["acme"] == 1
+        move(late, live)
+        assert earned(live)["acme"] == 1
         move(archive, fresh)
         assert earned(fresh)["acme"] == 187
 

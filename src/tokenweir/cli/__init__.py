@@ -44,9 +44,9 @@ def _fail(message: str, code: int) -> int:
 
 
 def _without_login(message: str, argument: str) -> str:
-    """A URL that is given in the wrong place gets quoted, perhaps cut short or in lower case."""
-    lead = re.search(r"://(?:[^:/]*:(?=[^?]*@)|.*?password=|[^:/]*:(?=.*@))", argument, re.DOTALL)
+    """A URL that is given in the wrong place gets quoted, perhaps cut short, in lower case or as a path."""
+    lead = re.search(r"://([^:/]*:(?=[^?]*@)|.*?password=|[^:/]*:(?=.*@))", argument, re.DOTALL)
     if lead is None:
         return message
     rest = r"\S*" + r"(?:\s\S*)?" * sum(map(str.isspace, argument))
-    return re.sub(f"({re.escape(lead[0])}){rest}", r"\1***", message, flags=re.IGNORECASE)
+    return re.sub(f"(:/+{re.escape(lead[1])}){rest}", r"\1***", message, flags=re.IGNORECASE)

@@ -39,7 +39,4 @@ def export(
 
 
 def _say_left_out(count: int) -> None:
-    print(
-        f"tokenweir: TIP holds only calls, so {count:,} plans, outcomes and tool costs are left out; jsonl has them",
-        file=sys.stderr,
-    )
+    print(f"tokenweir: TIP holds only calls. Plans, outcomes and tool costs left out: {count:,}", file=sys.stderr)
