@@ -77,12 +77,12 @@ def figures(sums: Sequence[int]) -> Figures:
         cost_micros, cost_picos, revenue_micros, revenue_picos,
     ) = sums  # fmt: skip
     cost, revenue = cost_micros * MILLION + cost_picos, revenue_micros * MILLION + revenue_picos
-    is_unknown, spent = unpriced and not cost, dollars(cost)
-    margin = None if is_unknown else dollars(revenue - cost) if revenue or not cost else spent.copy_negate()
+    is_unknown = unpriced and not cost
+    spent, margin = (None, None) if is_unknown else (dollars(cost), dollars(revenue - cost))
     percent = None if is_unknown or not revenue else round((revenue - cost) * 100 / revenue, 2)
     return Figures(
         calls, errors, rate_limited, tokens_in, tokens_out, tokens, cached, written, reasoning,
-        None if is_unknown else spent, dollars(revenue), margin, percent,
+        spent, dollars(revenue), margin, percent,
         unpriced, estimated, resolved, waited / MILLION, reserved, reserved_used, cache_saved, compression_saved,
         dollars(cache_saved_micros * MILLION), dollars(compression_saved_micros * MILLION),
     )  # fmt: skip
