@@ -1,4 +1,4 @@
-from datetime import datetime
+from datetime import datetime, timedelta
 
 import pytest
 
@@ -62,5 +62,7 @@ def test_shorter_buckets_follow_the_local_clock_with_no_gap_or_overlap(zone, nam
             start, end = buckets.around(at)
             first, last = (datetime.fromtimestamp(when) for when in (start, end - 1))
             assert len({(clock.hour * 60 + clock.minute) // minutes for clock in (first, last)}) == 1
+            was_put_forward = first - datetime.fromtimestamp(start - 1) > timedelta(seconds=1)
+            assert (first.hour * 60 + first.minute) % minutes == 0 or was_put_forward
             assert (start, buckets.around(end - 1)) == (at, (start, end))
             at = end

@@ -33,6 +33,15 @@ def earned(ledger):
     return {row["customer"]: row["revenue_usd"] for row in rows}
 
 
+def test_a_copy_after_pruning_keeps_an_archive_s_fees_and_gives_a_new_ledger_none(ledger, new_ledger_address):
+    ledger.add([plan("flat", 3_100), call()])
+    with Ledger(new_ledger_address(), create=True) as archive, Ledger(new_ledger_address(), create=True) as fresh:
+        ledger.copy_to(archive)
+        ledger.prune(JULY)
+        assert (ledger.copy_to(archive), ledger.copy_to(fresh)) == (0, 1)
+        assert [earned(one)["acme"] for one in (archive, ledger, fresh)] == [187, 1, 1]
+
+
 @pytest.fixture(params=["copy", "jsonl", "csv"])
 def move(request):
     """Takes one ledger's events into another."""
